@@ -1,0 +1,1 @@
+"""Reliability-based topology and design optimisation under MPI."""

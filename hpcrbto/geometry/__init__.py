@@ -1,0 +1,1 @@
+"""Meshes, grids, ground structures and selectors."""

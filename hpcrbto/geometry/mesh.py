@@ -1,0 +1,45 @@
+"""The one mesh type behind files, grids, inline lists and written designs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+
+CellKind = Literal["line", "triangle", "quad", "triangle6", "quad8", "quad9"]
+
+
+@dataclass(frozen=True)
+class Cells:
+    kind: CellKind
+    nodes: IntArray  # (cells, nodes per cell) from 0, in VTK's order; plane cells run counter-clockwise
+
+
+@dataclass(frozen=True)
+class Group:
+    nodes: IntArray
+    elements: IntArray  # empty unless the group holds bars or plane cells
+    edges: IntArray  # (edges, 2) corner nodes; empty unless the group holds boundary lines
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Elements are counted through the blocks in order: this is "the mesh's own order"."""
+
+    points: Array  # (nodes, 2 or 3)
+    blocks: tuple[Cells, ...]  # one block of lines, or at most one block of each plane kind
+    groups: Mapping[str | int, Group] = field(default_factory=dict)
+    node_numbers: IntArray | None = None  # as the file has them; None counts from 1
+    element_numbers: IntArray | None = None
+    point_data: Mapping[str, Array] = field(default_factory=dict)
+    cell_data: Mapping[str, Array] = field(default_factory=dict)  # (elements, ...)
+
+    @property
+    def elements(self) -> int:
+        return sum(len(block.nodes) for block in self.blocks)
+
+    def centres(self) -> Array:
+        """The mean of each element's nodes, (elements, dimension)."""
+        return np.concatenate([self.points[block.nodes].mean(axis=1) for block in self.blocks])

@@ -1,0 +1,1 @@
+"""The job file: its schema, its expressions and its error messages."""

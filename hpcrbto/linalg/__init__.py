@@ -1,0 +1,1 @@
+"""Sparse symmetric systems on a fixed pattern, by PETSc or SciPy."""

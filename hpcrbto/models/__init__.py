@@ -1,0 +1,1 @@
+"""Maps from a design and a batch of samples to responses."""

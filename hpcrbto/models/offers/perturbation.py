@@ -1,0 +1,13 @@
+"""Moments of the margins by a second-order expansion, which `method = "gumbel"` needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hpcrbto.arrays import Array
+from hpcrbto.probability.vector import RandomVector
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    moments: Callable[[RandomVector], tuple[Array, Array, Callable[[Array, Array], Array]]]
+    """The fields of `reliability.interface.Moments`, in order. Collective over the group."""

@@ -1,0 +1,139 @@
+"""What every model gives: responses for a batch of samples, and weighted sums of their gradients.
+
+A model lives on one group of ranks. Unless a docstring says otherwise, a call is collective over that group and
+gives each of its ranks the same answer. Gradients in the named design variables are no model's concern:
+`optimize.problem` takes them by differences.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.modes import Modes
+
+Offer = TypeVar("Offer")
+
+
+@dataclass(frozen=True)
+class Design:
+    named: Mapping[str, float]  # the job's [design.NAME] values
+    sizes: Array  # the model's own variables: areas (the same on every rank) or densities (this rank's cells)
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Bounds and a start for `Design.sizes`. They are empty where the job fixes the structure."""
+
+    lower: Array = field(default_factory=lambda: np.zeros(0))
+    upper: Array = field(default_factory=lambda: np.zeros(0))  # may be inf
+    start: Array = field(default_factory=lambda: np.zeros(0))
+    owned: IntArray | None = None  # where the sizes are split over the group: this rank's, in the mesh's own order
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What `check` prints about a structure."""
+
+    nodes: int = 0
+    elements: int = 0
+    measure: float = 0.0  # total length or area
+    bbox: tuple[tuple[float, ...], ...] = ()  # the lowest corner, then the highest
+    groups: Mapping[str, int] = field(default_factory=dict)  # node counts of the named groups
+    dofs: int = 0
+
+
+class Analysis(ABC):
+    """A model with its design fixed. It holds what samples can share, such as a factorisation."""
+
+    modes: Modes  # the same for every design of a model
+    response_variables: frozenset[
+        str
+    ]  # the random variables on which a response depends; others enter capacities alone
+    collective: bool = False  # False: `respond`, `margins` and `sample_gradient` need no other rank
+    cost: float = 1e-7  # nominal seconds for one sample; never a clock's reading, so that choices repeat
+
+    @abstractmethod
+    def respond(self, samples: Samples) -> Array:
+        """(samples, columns); +inf where the structure cannot carry a sample."""
+
+    @abstractmethod
+    def capacity(self, samples: Samples) -> Array:
+        """(samples, columns), which may be a broadcast view. Cheap, and never collective."""
+
+    def margins(self, samples: Samples) -> Array:
+        """Capacity less response, (samples, columns). A column fails below 0."""
+        return self.capacity(samples) - self.respond(samples)
+
+    def screened_margins(self, samples: Samples) -> Array:
+        """As `margins` for callers that need only signs: a safe column may hold any positive number."""
+        return self.margins(samples)
+
+    def size_gradient(self, samples: Samples, columns: IntArray, weights: Array) -> Array:
+        """The sum over k of weights[k] times the gradient in `sizes` of column columns[k]'s margin at sample k."""
+        return np.zeros(0)
+
+    def size_jacobian(self, samples: Samples, columns: IntArray) -> Array:
+        """The terms of `size_gradient` one by one, (samples, sizes)."""
+        rows = [
+            self.size_gradient(
+                {name: values[k : k + 1] for name, values in samples.items()}, columns[k : k + 1], np.ones(1)
+            )
+            for k in range(len(columns))
+        ]
+        return np.array(rows)
+
+    def sample_gradient(self, samples: Samples, columns: IntArray) -> Samples | None:
+        """The derivatives of column columns[k]'s margin at sample k, shaped as `samples`; absent names have none.
+
+        None, for every sample, if the model has no analytic derivatives.
+        """
+        return None
+
+    def shape(self, mean: Samples, failure: Samples) -> Mesh | None:
+        """The structure and its fields for `design.xdmf`, from one sample each. Only the group's rank 0 gets it."""
+        return None
+
+    def remarks(self) -> list[str]:
+        """Warnings for the user about this design."""
+        return []
+
+    def offer(self, kind: type[Offer]) -> Offer | None:
+        """One of the abilities in `models.offers`, or None."""
+        return None
+
+
+class Model(ABC):
+    limit_states: tuple[str, ...]
+    sizes: Sizes = Sizes()
+
+    @abstractmethod
+    def at(self, design: Design) -> Analysis:
+        """An analysis stays valid when a later one is made."""
+
+    @abstractmethod
+    def objective(self, design: Design) -> tuple[float, Array]:
+        """The volume, the mass or the job's own objective, and its gradient in `sizes`."""
+
+    def facts(self) -> Facts:
+        return Facts()
+
+    def sites(self, per: Literal["element", "node"]) -> Array | None:
+        """Where the copies of a `per` variable sit, (copies, dimension), in the mesh's own order."""
+        return None
+
+    def prune(self, design: Design) -> "tuple[Model, Design] | None":
+        """A smaller model without what has vanished from `design`, or None where it is buildable as it stands."""
+        return None
+
+    def frame(self, design: Design) -> Mesh | None:
+        """The design alone, with no solve, for the history. Only the group's rank 0 gets it."""
+        return None
+
+    def offer(self, kind: type[Offer]) -> Offer | None:
+        """One of the abilities in `models.offers`, or None."""
+        return None

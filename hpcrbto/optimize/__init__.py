@@ -1,0 +1,1 @@
+"""Optimisers, and the strategies that couple them to reliability."""

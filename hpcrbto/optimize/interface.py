@@ -1,0 +1,74 @@
+"""What a strategy is given and what it returns. Every rank runs a strategy alike."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from scipy.special import ndtr
+
+from hpcrbto.arrays import Array
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.journal import Forgetful, Journal
+from hpcrbto.modes import Event
+from hpcrbto.optimize.problem import Problem
+from hpcrbto.reliability.interface import Estimate, LimitState, Request
+
+
+@dataclass(frozen=True)
+class Target:
+    event: Event
+    beta: float
+
+    @property
+    def pf(self) -> float:
+        return float(ndtr(-self.beta))
+
+
+@dataclass(frozen=True)
+class Assessor:
+    """The job's reliability method, with its options bound."""
+
+    name: str  # "auto" leaves the strategy free to choose
+    options: object  # that method's `Options`
+    estimate: Callable[[LimitState, Request], Estimate]  # with `gradient_method` applied, if the job has one
+    request: Request  # the job's seed, cov and budget
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration, for the progress line and the history."""
+
+    objective: float
+    beta: float | None = None  # the strategy's own figure, for the target closest to being missed
+    note: str = ""
+    frame: Callable[[], Mesh | None] = lambda: None  # collective over the group, and called at once or never
+
+
+class Monitor(Protocol):
+    def __call__(self, step: Step) -> None:
+        """Collective over the world."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    problem: Problem  # of the buildable structure, which may have fewer bars than the task's
+    x: Array  # a design of `problem`: exactly what will be verified and written
+    estimate: Estimate | None  # the strategy's own figure; None where it has none
+    converged: bool
+    assessments: int = 0  # full reliability analyses
+    evaluations: int = 0  # of the model, in all
+    gap: float | None = None
+    reachable: bool = True  # False: no design within the bounds meets the targets, and `x` comes closest
+    warnings: tuple[str, ...] = ()
+    carry: object = None  # the strategy's own, for `Task.previous`
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: Problem
+    targets: tuple[Target, ...]  # the inner ones, which calibration moves
+    assessor: Assessor
+    max_iterations: int | None = None
+    previous: Outcome | None = None  # the same problem solved for nearby targets: go on from there
+    monitor: Monitor = lambda step: None
+    journal: Journal = field(default_factory=Forgetful)

@@ -1,0 +1,211 @@
+"""A model and its random variables as one function g(x, u) of a design vector and a standard normal point.
+
+x holds the named design variables, then the model's sizes. Every method here is collective over the world.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.models.offers.perturbation import Perturbation
+from hpcrbto.models.protocol import Analysis, Design, Model
+from hpcrbto.parallel.pool import Pool, Ranks
+from hpcrbto.parallel.team import Alone, Team
+from hpcrbto.probability.vector import RandomVector
+from hpcrbto.reliability.interface import LimitState, Moments, Separation, WeightedPoints
+
+_RELATIVE_STEP = 1e-5  # near the cube root of the round-off: the best for central differences
+_VALUES_PER_BLOCK = 1 << 20
+
+
+@dataclass(frozen=True)
+class NamedVariable:
+    name: str
+    lower: float
+    upper: float
+    start: float
+
+
+@dataclass(frozen=True)
+class Constraint:
+    name: str
+    value: Callable[[Mapping[str, float]], float]  # of the named variables; feasible from 0 up
+
+
+@dataclass(frozen=True)
+class Instance:
+    """One design, ready for samples."""
+
+    design: Design
+    analysis: Analysis
+    variables: RandomVector
+    pool: Pool
+
+    def margins(self, points: Array) -> Array:
+        """Not shared out: for use inside the pool, or for a few points on every rank."""
+        return self.analysis.margins(self.variables.to_physical(points))
+
+    def limit_state(self) -> LimitState:
+        analysis, variables = self.analysis, self.variables
+
+        def slopes(points: Array, columns: IntArray) -> Array:
+            gradients = analysis.sample_gradient(variables.to_physical(points), columns)
+            assert gradients is not None
+            return variables.pull_back(points, gradients)
+
+        no_samples = variables.to_physical(np.zeros((0, variables.dimension)))
+        has_slopes = analysis.sample_gradient(no_samples, np.zeros(0, int)) is not None
+        perturbation = analysis.offer(Perturbation)
+        return LimitState(
+            variables.dimension,
+            analysis.modes,
+            self.margins,
+            self.pool,
+            analysis.cost,
+            screened=lambda points: analysis.screened_margins(variables.to_physical(points)),
+            slopes=slopes if has_slopes else None,
+            separation=Separation(
+                lambda points: analysis.respond(variables.to_physical(points)),
+                lambda points: analysis.capacity(variables.to_physical(points)),
+                ~variables.coordinates(analysis.response_variables),
+            ),
+            moments=(lambda: Moments(*perturbation.moments(variables))) if perturbation else None,
+            describe=variables.describe,
+        )
+
+
+class Problem:
+    """Holds the last design's analysis, so that a value and its gradient share one factorisation."""
+
+    def __init__(
+        self,
+        model: Model,
+        variables: Callable[[Model, Mapping[str, float]], RandomVector],
+        ranks: Ranks,
+        named: Sequence[NamedVariable] = (),
+        constraints: Sequence[Constraint] = (),
+    ) -> None:
+        self.model, self.ranks = model, ranks
+        self.named, self.constraints = tuple(named), tuple(constraints)
+        self.lower = np.concatenate([[variable.lower for variable in named], model.sizes.lower])
+        self.upper = np.concatenate([[variable.upper for variable in named], model.sizes.upper])
+        self.start = np.concatenate([[variable.start for variable in named], model.sizes.start])
+        self.team: Team = Alone() if model.sizes.owned is None else ranks.group  # over which x is split
+        self._variables = variables
+        self._last: tuple[Array, Instance] | None = None
+
+    def design(self, x: Array) -> Design:
+        named = {variable.name: float(value) for variable, value in zip(self.named, x, strict=False)}
+        return Design(named, x[len(self.named) :])
+
+    def vector(self, design: Design) -> Array:
+        return np.concatenate([[design.named[variable.name] for variable in self.named], design.sizes])
+
+    def on(self, model: Model) -> "Problem":
+        """The same job on another structure."""
+        return Problem(model, self._variables, self.ranks, self.named, self.constraints)
+
+    def pruned(self, x: Array) -> "tuple[Problem, Array] | None":
+        """Without what has vanished from x, or None if nothing has."""
+        smaller = self.model.prune(self.design(x))
+        if smaller is None:
+            return None
+        problem = self.on(smaller[0])
+        return problem, problem.vector(smaller[1])
+
+    def variables(self, x: Array) -> RandomVector:
+        return self._variables(self.model, self.design(x).named)
+
+    def at(self, x: Array) -> Instance:
+        changed = self._last is None or not np.array_equal(self._last[0], x)
+        if self.team.max(float(changed)) or self._last is None:
+            self._last = None  # frees the old factorisation before the new one is made
+            self._last = x.copy(), self._instance(x.copy())
+        return self._last[1]
+
+    def objective(self, x: Array) -> tuple[float, Array]:
+        value, by_size = self.model.objective(self.design(x))
+        by_name = self.named_differences(x, lambda moved: np.array(self.model.objective(self.design(moved))[0]))
+        return value, np.concatenate([by_name, by_size])
+
+    def deterministic_constraints(self, x: Array) -> tuple[Array, Array]:
+        """Values (constraints,) and their Jacobian (constraints, len(x))."""
+
+        def values(moved: Array) -> Array:
+            named = self.design(moved).named
+            return np.array([constraint.value(named) for constraint in self.constraints])
+
+        jacobian = np.zeros((len(self.constraints), len(x)))
+        if self.constraints:
+            jacobian[:, : len(self.named)] = self.named_differences(x, values).T
+        return values(x), jacobian
+
+    def gradient(self, x: Array, weighted: WeightedPoints) -> Array:
+        """The sum of weights[k] times the gradient in x of g[columns[k]] at points[k]."""
+        instance = self.at(x)
+        by_size = np.zeros(0)
+        if self._has_sizes:
+            samples = instance.variables.to_physical(weighted.points)
+            by_size = instance.analysis.size_gradient(samples, weighted.columns, weighted.weights)
+        by_name = self._named_jacobian(x, weighted.points, weighted.columns)
+        return np.concatenate([weighted.weights @ by_name, by_size])
+
+    def jacobian(self, x: Array, points: Array | None, columns: IntArray) -> Array:
+        """Row k is the gradient in x of g[columns[k]] at points[k], or with None at the variables' means."""
+        instance = self.at(x)
+        by_size = np.zeros((len(columns), 0))
+        if self._has_sizes:
+            by_size = instance.analysis.size_jacobian(_samples(instance, points, len(columns)), columns)
+        return np.hstack([self._named_jacobian(x, points, columns), by_size.reshape(len(columns), -1)])
+
+    def named_differences(self, x: Array, function: Callable[[Array], Array]) -> Array:
+        """Central differences of `function` in each named variable, (named, ...), kept within the bounds."""
+        rows = []
+        for index, variable in enumerate(self.named):
+            span = variable.upper - variable.lower
+            step = _RELATIVE_STEP * max(min(abs(x[index]), span), 1e-3 * span)
+            low, high = x.copy(), x.copy()
+            low[index], high[index] = max(x[index] - step, variable.lower), min(x[index] + step, variable.upper)
+            rows.append((function(high) - function(low)) / (high[index] - low[index]))
+        return np.array(rows)
+
+    @property
+    def _has_sizes(self) -> bool:
+        return self.model.sizes.owned is not None or len(self.model.sizes.start) > 0
+
+    def _instance(self, x: Array) -> Instance:
+        design = self.design(x)
+        analysis = self.model.at(design)
+        pool = self.ranks.groups if analysis.collective else self.ranks.singles
+        return Instance(design, analysis, self.variables(x), pool)
+
+    def _named_jacobian(self, x: Array, points: Array | None, columns: IntArray) -> Array:
+        if not self.named or not len(columns):
+            return np.zeros((len(columns), len(self.named)))
+        if points is not None:
+            distinct, row = np.unique(points, axis=0, return_inverse=True)
+
+        def margins(moved: Array) -> Array:
+            instance = self._instance(moved)
+            if points is None:
+                return instance.analysis.margins(instance.variables.means())[0, columns]
+            return shared_margins(instance, distinct)[row.ravel(), columns]
+
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(self.named_differences(x, margins).T, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def shared_margins(instance: Instance, points: Array) -> Array:
+    """The margins (points, columns), shared out over the pool in pieces of about 20 ms."""
+    analysis = instance.analysis
+    rows = int(np.clip(0.02 / analysis.cost, 1, max(1, _VALUES_PER_BLOCK // analysis.modes.columns)))
+    pieces = [points[first : first + rows] for first in range(0, max(len(points), 1), rows)]
+    return np.concatenate(instance.pool.map(instance.margins, pieces))
+
+
+def _samples(instance: Instance, points: Array | None, count: int) -> Samples:
+    if points is not None:
+        return instance.variables.to_physical(points)
+    return {name: np.repeat(mean, count, axis=0) for name, mean in instance.variables.means().items()}

@@ -1,0 +1,1 @@
+"""Teams of ranks, and the pools that share out evaluations."""

@@ -1,0 +1,75 @@
+"""A set of ranks that act together, and its serial twin. Nothing here imports MPI."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+from hpcrbto.errors import InputError
+
+Value = TypeVar("Value")
+Numbers = TypeVar("Numbers", float, Array)
+
+
+class Team(Protocol):
+    """Every method is collective, and gives all ranks the same bits."""
+
+    rank: int
+    size: int
+    comm: Any  # the mpi4py communicator, or None without MPI
+
+    def sum(self, values: Numbers) -> Numbers: ...
+    def max(self, values: Numbers) -> Numbers: ...
+    def min(self, values: Numbers) -> Numbers: ...
+    def broadcast(self, value: Value) -> Value: ...
+    def gather(self, value: Value) -> list[Value] | None: ...
+    def allgather(self, value: Value) -> list[Value]: ...
+
+
+class Alone:
+    """One rank, for which every collective is the identity."""
+
+    rank = 0
+    size = 1
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+
+    def sum(self, values: Numbers) -> Numbers:
+        return values
+
+    max = min = sum
+
+    def broadcast(self, value: Value) -> Value:
+        return value
+
+    def gather(self, value: Value) -> list[Value] | None:
+        return [value]
+
+    def allgather(self, value: Value) -> list[Value]:
+        return [value]
+
+
+def share(count: int, team: Team) -> slice:
+    """This rank's run of `count` items, which may be empty."""
+    return slice(count * team.rank // team.size, count * (team.rank + 1) // team.size)
+
+
+def join(part: Array, team: Team) -> Array:
+    """The ranks' parts end to end, on every rank. Collective."""
+    return part if team.size == 1 else np.concatenate(team.allgather(part))
+
+
+def on_root(team: Team, action: Callable[[], Value]) -> Value:
+    """Runs `action` on rank 0 and gives every rank its result, or its `InputError`. Collective."""
+    outcome: Any = None
+    if team.rank == 0:
+        try:
+            outcome = action()
+        except InputError as error:
+            outcome = error
+    outcome = team.broadcast(outcome)
+    if isinstance(outcome, InputError):
+        raise outcome
+    return outcome

@@ -1,0 +1,1 @@
+"""Estimators of a failure probability, one file for each method."""

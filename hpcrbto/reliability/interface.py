@@ -1,0 +1,107 @@
+"""What a method is given and what it returns. Points u are rows in standard normal space.
+
+Every rank calls a method alike and gets the same estimate. A method evaluates the model only inside
+`LimitState.pool.map`, and the way it cuts its work into items never depends on the size of the pool.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.modes import Event, Modes
+from hpcrbto.parallel.pool import Pool, SerialPool
+
+Batch = Callable[[Array], Array]
+"""From points (n, dimension), fastest in Fortran order, to values (n, columns)."""
+
+
+@dataclass(frozen=True)
+class Separation:
+    """The margins as capacity less response. Capacities are cheap, and need no pool."""
+
+    response: Batch
+    capacity: Batch
+    capacity_only: BoolArray  # (dimension,) the coordinates on which no response depends
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of each column's margin, by a second-order expansion about the mean."""
+
+    mean: Array  # (columns,)
+    std: Array
+    gradient: Callable[[Array, Array], Array]  # weights on the means and on the stds -> their sum's gradient in sizes
+
+
+@dataclass(frozen=True)
+class LimitState:
+    dimension: int
+    modes: Modes
+    margins: Batch  # fails below 0, and where NaN; may be -inf
+    pool: Pool = field(default_factory=SerialPool)
+    cost: float = 1e-7  # nominal seconds for one point
+    screened: Batch | None = None  # as `margins` but right in sign only, and perhaps much faster
+    slopes: Callable[[Array, IntArray], Array] | None = None  # the gradient in u of columns[k] at points[k]
+    separation: Separation | None = None
+    moments: Callable[[], Moments] | None = None  # collective over the world: call it outside the pool
+    describe: Callable[[Array], str] = str  # one point in the user's terms, for messages
+
+
+@dataclass(frozen=True)
+class WeightedPoints:
+    """The gradient of a probability in the design is the sum of weights[k] times that of g[columns[k]] at points[k]."""
+
+    points: Array  # (k, dimension)
+    columns: IntArray  # (k,)
+    weights: Array  # (k,) mostly negative: a wider margin fails less often
+
+
+@dataclass(frozen=True)
+class Probability:
+    pf: float
+    interval: tuple[float, float] | None = None  # 95%; None where the method has no measure of its error
+    std_error: float | None = None
+    points: WeightedPoints | None = None  # for each of `Request.events`, if `Request.gradient` is set
+    size_gradient: Array | None = None  # instead of `points`, from a method that has the gradient itself
+    design_point: Array | None = None  # (dimension,) the most likely failure point that the method met
+
+    @property
+    def beta(self) -> float:
+        return float(-ndtri(np.clip(self.pf, 0.0, 1.0)))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    method: str
+    system: Probability
+    total: Probability  # the sum over the modes
+    states: tuple[Probability, ...]  # one for each limit state
+    evaluations: int
+    converged: bool = True
+    unbiased: bool = False  # True for sampling with an honest interval, which needs no cross-check
+    warnings: tuple[str, ...] = ()
+    reason: str = ""  # why `auto` went this way
+    details: Mapping[str, float] = field(default_factory=dict)  # a method's own figures, for the summary
+    warm_start: Mapping[str, Array] = field(default_factory=dict)  # for `Request.previous`
+
+    def of(self, event: Event) -> Probability:
+        if isinstance(event, str):
+            return self.system if event == "system" else self.total
+        return self.states[event]
+
+
+@dataclass(frozen=True)
+class Request:
+    events: tuple[Event, ...] = ("system",)  # those that `cov` and `gradient` apply to
+    cov: float = 0.02
+    max_evaluations: int | None = None
+    seed: int = 0
+    purpose: str = "estimate"  # streams of different purposes are independent
+    gradient: bool = False
+    target_beta: float | None = None  # where the caller expects or wants the answer
+    previous: Estimate | None = None
+    """This method's estimate for a nearby design. It starts from that, and keeps its samples, directions and basis,
+    so that an optimiser sees a smooth function."""

@@ -1,0 +1,1 @@
+"""Turns a job into objects, then optimises, verifies, calibrates and writes."""

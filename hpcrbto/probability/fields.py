@@ -1,0 +1,138 @@
+"""Random fields with correlation exp(-distance / length), as linear maps from independent normal variables.
+
+A small field uses the Cholesky factor of its correlation matrix. A large one draws each site given its nearest
+earlier sites (Vecchia 1988; in a shuffled order, after Guinness 2018), which makes the inverse factor sparse. That
+keeps the short waves, of which an exponential correlation has too many for a truncated expansion.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.probability.marginals import Marginal, Normal
+from hpcrbto.probability.nataf import physical_correlation
+from hpcrbto.probability.streams import generator
+
+_MOST_DENSE_SITES = 800
+_NEIGHBOURS = 24
+_UNIFORM = 1e-3  # a field is one variable if even its farthest sites are correlated to within this of 1
+_NUGGET = 1e-12
+
+Kernel = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Field:
+    """Standard normal values at the sites are u Fᵀ, for a factor F of shape (copies, coordinates)."""
+
+    copies: int
+    coordinates: int
+    spread: Callable[[Array], Array]  # rows u -> rows u Fᵀ
+    collect: Callable[[Array], Array]  # rows w -> rows w F
+    remark: str = ""
+
+
+def independent(copies: int) -> Field:
+    return Field(copies, copies, lambda u: u, lambda w: w)
+
+
+def correlated(sites: Array, length: float, marginal: Marginal) -> Field:
+    """The field whose images under `marginal` have the stated correlation."""
+    shape = Normal(0.0, 1.0) if isinstance(marginal, Normal) else marginal
+    return _correlated(np.ascontiguousarray(sites, float).tobytes(), len(sites), length, shape)
+
+
+@lru_cache(maxsize=8)
+def _correlated(packed: bytes, copies: int, length: float, marginal: Marginal) -> Field:
+    sites = np.frombuffer(packed).reshape(copies, -1)
+    extent = float(np.linalg.norm(np.ptp(sites, axis=0)))
+    if extent <= _UNIFORM * length:
+        remark = (
+            "its correlation length is so long that it is treated as one variable, which keeps the variance "
+            f"and changes no correlation by more than {extent / length:.1g}"
+        )
+        return Field(copies, 1, lambda u: np.repeat(u, copies, axis=1), lambda w: w.sum(1, keepdims=True), remark)
+    # Sites may coincide, as the centres of crossing bars do.
+    rounded = np.round((sites - sites.min(axis=0)) / extent * 2.0**30)
+    _, first, place = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    points, place = sites[first] / length, place.ravel()
+    build = _dense if len(points) <= _MOST_DENSE_SITES else _sparse
+    try:
+        return build(points, place, _nataf_kernel(marginal), "")
+    except np.linalg.LinAlgError:
+        remark = "its scatter is too large for the stated correlation, which holds for its normal scores instead"
+        return build(points, place, lambda distance: np.exp(-distance), remark)
+
+
+def _nataf_kernel(marginal: Marginal) -> Kernel:
+    if isinstance(marginal, Normal):
+        return lambda distance: np.exp(-distance)
+    # A polynomial, since the kinks of a table would cost the matrices of close sites their definiteness.
+    normal = (1 + np.cos(np.linspace(0, np.pi, 200))) / 2
+    physical = physical_correlation(marginal, marginal, normal)
+    inverse = np.polynomial.Chebyshev.fit(physical, normal, 12).trim(1e-9)
+    at_zero, at_one = inverse(0.0), inverse(1.0)
+    return lambda distance: (inverse(np.exp(-distance)) - at_zero) / (at_one - at_zero)
+
+
+def _correlations(points: Array, kernel: Kernel) -> Array:
+    """(..., sites, space) -> (..., sites, sites)"""
+    squares = sum((axis[..., :, None] - axis[..., None, :]) ** 2 for axis in np.moveaxis(points, -1, 0))
+    return kernel(np.sqrt(squares)) + _NUGGET * np.eye(points.shape[-2])
+
+
+def _dense(points: Array, place: IntArray, kernel: Kernel, remark: str) -> Field:
+    factor = np.linalg.cholesky(_correlations(points, kernel))[place]
+    return Field(len(place), len(points), lambda u: u @ factor.T, lambda w: w @ factor, remark)
+
+
+def _sparse(points: Array, place: IntArray, kernel: Kernel, remark: str) -> Field:
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    count = len(points)
+    order = generator(0, "order of a field's sites").permutation(count)
+    points, place = points[order], np.argsort(order)[place]
+    whitening = splu(_inverse_factor(points, kernel), permc_spec="NATURAL", diag_pivot_thresh=0.0)
+    merge = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))), shape=(count, len(place)))
+    return Field(
+        len(place),
+        count,
+        lambda u: whitening.solve(u.T).T[:, place],
+        lambda w: whitening.solve(merge @ w.T, trans="T").T,
+        remark,
+    )
+
+
+def _inverse_factor(points: Array, kernel: Kernel) -> object:
+    """Sparse and lower triangular: row i holds the innovation of site i given its nearest earlier sites."""
+    from scipy import sparse
+    from scipy.spatial import KDTree
+
+    count, start = len(points), 2 * _NEIGHBOURS
+    head = np.tril(np.linalg.inv(np.linalg.cholesky(_correlations(points[:start], kernel))))
+    rows, columns = ([index] for index in np.nonzero(head))
+    values = [head[rows[0], columns[0]]]
+    last = np.zeros(_NEIGHBOURS + 1)
+    last[-1] = 1.0
+    while start < count:
+        stop = min(count, start + max(_NEIGHBOURS, min(start // 8, 2048)))
+        own = np.arange(start, stop)
+        near = KDTree(points[:stop]).query(points[own], 2 * _NEIGHBOURS)[1]
+        earlier_first = np.argsort(near >= own[:, None], axis=1, kind="stable")[:, :_NEIGHBOURS]
+        near = np.take_along_axis(near, earlier_first, axis=1)
+        short = (near >= own[:, None]).any(axis=1)
+        if short.any():
+            near[short] = KDTree(points[:start]).query(points[own[short]], _NEIGHBOURS)[1]
+        group = np.column_stack([near, own])
+        precision = np.linalg.solve(_correlations(points[group], kernel), last)
+        if not (precision[:, -1] > 0).all():
+            raise np.linalg.LinAlgError("the correlations are not positive definite")
+        rows.append(np.repeat(own, _NEIGHBOURS + 1))
+        columns.append(group.ravel())
+        values.append((precision / np.sqrt(precision[:, -1:])).ravel())
+        start = stop
+    return sparse.csc_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (count, count))

@@ -1,0 +1,157 @@
+"""A job's number that may depend on variables: evaluated on whole arrays, differentiated, and taken apart."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.job.program import OPERATIONS, Step, needed_for, perform
+from hpcrbto.job.syntax import parse
+
+Values = Mapping[str, Array | float]
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Two expressions are equal, and hash alike, if their text and their steps are."""
+
+    text: str
+    steps: tuple[Step, ...]  # with the job's definitions substituted
+    written: frozenset[str] = frozenset()  # the names in `text`, definitions included
+
+    @classmethod
+    def of(
+        cls, source: str | float, definition: Callable[[str], tuple[Step, ...] | None] = lambda name: None
+    ) -> "Expression":
+        if isinstance(source, str):
+            return cls(source, *parse(source, definition))
+        return cls(repr(source), (Step("number", (), float(source)),))
+
+    def __repr__(self) -> str:
+        return f"Expression({self.text!r})"
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The variables that it needs."""
+        return frozenset(step.value for step in self.steps if step.operation == "name")
+
+    @property
+    def constant(self) -> float | None:
+        return self.steps[-1].value if self.steps[-1].operation == "number" else None
+
+    def __call__(self, values: Values, tolerance: float = 0.0) -> Array:
+        """Broadcasts as NumPy does, so a constant gives a 0-d array. The result may be one of `values` itself.
+
+        Comparisons give 1 or 0, and take numbers within `tolerance` for equal. A value outside a function's domain
+        gives NaN, silently.
+        """
+        return np.asarray(self._forward(values, tolerance, self._finished_after)[-1], dtype=float)
+
+    def per_site(self, values: Values, sites: IntArray | slice = slice(None)) -> Array:
+        """For samples that include `per` variables (samples, copies): the values at those `sites`.
+
+        The result broadcasts to (samples, sites).
+        """
+        return np.atleast_2d(self(site_values(values, self.names, sites)))
+
+    def gradient(self, values: Values) -> dict[str, Array]:
+        """The derivative by each name, entry by entry, in the shape of the result."""
+        results = self._forward(values, 0.0, None)
+        pulls: list[Any] = [None] * (len(results) - 1) + [1.0]
+        with np.errstate(all="ignore"):
+            for position in range(len(results) - 1, -1, -1):
+                step, pull = self.steps[position], pulls[position]
+                partials = OPERATIONS[step.operation].partials if step.operation in OPERATIONS else None
+                if pull is None or partials is None:
+                    continue
+                slopes = partials(results[position], *(results[operand] for operand in step.operands))
+                for operand, slope in zip(step.operands, slopes, strict=True):
+                    # A branch that `where`, `min` or `max` passed over must not spread its NaN.
+                    term = np.where(pull == 0, 0.0, pull * slope)
+                    pulls[operand] = term if pulls[operand] is None else pulls[operand] + term
+        shape = np.shape(results[-1])
+        return {
+            step.value: np.broadcast_to(0.0 if pull is None else pull, shape)
+            for step, pull in zip(self.steps, pulls, strict=True)
+            if step.operation == "name"
+        }
+
+    def affine(self, fixed: Mapping[str, float] | None = None) -> tuple[float, dict[str, float]] | None:
+        """The constant and each name's coefficient, or None if it is not affine. Names in `fixed` count as numbers."""
+        forms: list[dict[str, float]] = []  # the constant stands under ""
+        for step in self.steps:
+            form = _affine_step(step, [forms[operand] for operand in step.operands], fixed or {})
+            if form is None:
+                return None
+            forms.append(form)
+        coefficients = dict(forms[-1])
+        return coefficients.pop("", 0.0), coefficients
+
+    def terms(self) -> "tuple[tuple[float, Expression], ...]":
+        """The outermost sum, as pairs of a sign and a term."""
+        signs = {len(self.steps) - 1: 1.0}
+        found = []
+        for position in range(len(self.steps) - 1, -1, -1):
+            step, sign = self.steps[position], signs.get(position, 0.0)
+            spread = {"+": (1, 1), "-": (1, -1), "negate": (-1,)}.get(step.operation)
+            if sign and spread:
+                for operand, factor in zip(step.operands, spread, strict=True):
+                    signs[operand] = signs.get(operand, 0.0) + sign * factor
+            elif sign:
+                found.append((sign, Expression(self.text, needed_for(self.steps, position))))
+        return tuple(reversed(found))
+
+    @cached_property
+    def _finished_after(self) -> list[list[int]]:
+        """For each step, the results that nothing later needs. Dropping them keeps a block in the cache."""
+        last_use = {operand: position for position, step in enumerate(self.steps) for operand in step.operands}
+        finished: list[list[int]] = [[] for _ in self.steps]
+        for operand, position in last_use.items():
+            finished[position].append(operand)
+        return finished
+
+    def _forward(self, values: Values, tolerance: float, finished: list[list[int]] | None) -> list[Any]:
+        results: list[Any] = []
+        with np.errstate(all="ignore"):
+            for position, (operation, operands, value) in enumerate(self.steps):
+                if operands:
+                    results.append(perform(operation, [results[operand] for operand in operands], tolerance))
+                    for operand in finished[position] if finished else ():
+                        results[operand] = None
+                else:
+                    results.append(np.asarray(values[value], dtype=float) if operation == "name" else value)
+        return results
+
+
+def site_values(values: Values, names: frozenset[str], sites: IntArray | slice = slice(None)) -> Values:
+    """Those `names` shaped to broadcast to (samples, sites), for `Expression.__call__` or `.gradient`."""
+    arrays = {name: np.asarray(values[name]) for name in names}
+    return {name: array[:, sites] if array.ndim == 2 else array.reshape(-1, 1) for name, array in arrays.items()}
+
+
+def _affine_step(step: Step, operands: list[dict[str, float]], fixed: Mapping[str, float]) -> dict[str, float] | None:
+    def scaled(form: dict[str, float], factor: float) -> dict[str, float]:
+        return {name: factor * coefficient for name, coefficient in form.items()}
+
+    if step.operation == "number":
+        return {"": step.value}
+    if step.operation == "name":
+        return {"": fixed[step.value]} if step.value in fixed else {step.value: 1.0}
+    is_number = [set(form) == {""} for form in operands]
+    if all(is_number):
+        with np.errstate(all="ignore"):
+            return {"": float(perform(step.operation, [np.float64(form[""]) for form in operands]))}
+    if step.operation == "negate":
+        return scaled(operands[0], -1.0)
+    if step.operation in ("+", "-"):
+        left, right = operands[0], scaled(operands[1], 1.0 if step.operation == "+" else -1.0)
+        return {name: left.get(name, 0.0) + right.get(name, 0.0) for name in left | right}
+    if step.operation == "*" and any(is_number):
+        number, other = operands if is_number[0] else operands[::-1]
+        return scaled(other, number[""])
+    if step.operation == "/" and is_number[1] and operands[1][""] != 0:
+        return scaled(operands[0], 1 / operands[1][""])
+    return None

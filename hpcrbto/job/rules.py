@@ -1,0 +1,178 @@
+"""The checks that span several tables: names, and keys that a kind of model would ignore."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from hpcrbto.errors import InputError, suggestion
+from hpcrbto.job.expression import Expression
+from hpcrbto.job.fields import Table
+from hpcrbto.job.schema import Job
+from hpcrbto.job.syntax import NAME, RESERVED
+from hpcrbto.job.uncertainty import STRUCTURAL_RESPONSES
+
+COORDINATES = frozenset("xyz")
+_STRUCTURES = ("truss", "continuum")
+
+# The kinds of model that use a key. A key that is not here serves every kind.
+_KINDS_OF_KEY = {
+    **dict.fromkeys(("material", "region", "support", "load", "model.grid", "model.mesh", "model.design"), _STRUCTURES),
+    **dict.fromkeys(("parallel.solver", "parallel.petsc_options", "random.per"), _STRUCTURES),
+    **dict.fromkeys(("model.nodes", "model.bars", "model.area", "model.area_factor", "model.node_offset"), ("truss",)),
+    **dict.fromkeys(("model.grid.nodes", "model.grid.level", "region.area", "region.linked"), ("truss",)),
+    **dict.fromkeys(("optimize.min_area", "optimize.max_area", "optimize.stable"), ("truss",)),
+    **dict.fromkeys(("limit_state.section_factor",), ("truss",)),
+    **dict.fromkeys(("model.thickness", "model.plane", "model.order", "model.refine"), ("continuum",)),
+    **dict.fromkeys(("model.grid.cells", "model.load_intensity", "load.traction", "load.pressure"), ("continuum",)),
+    **dict.fromkeys(("optimize.filter_radius", "limit_state.component"), ("continuum",)),
+    "model.function": ("python",),
+    "optimize.objective": ("formula", "python"),
+}
+_POSITIONAL = re.compile(r"(load\.(traction|pressure)|support\.displacement)$")
+_POSITION_ONLY = re.compile(r".*\.(where|cut)$")
+_NOT_RANDOM = re.compile(r"(random|constraint)\.")
+_SINGLE_VALUED = re.compile(r"limit_state\.(expression|response)$")
+
+
+def check_job(job: Job) -> None:
+    entries = list(_entries(job, "", ""))
+    for key, generic, _ in entries:
+        if job.model.kind not in _KINDS_OF_KEY.get(generic, (job.model.kind,)):
+            kinds = " or ".join(_KINDS_OF_KEY[generic])
+            raise InputError(key, f"has no meaning for a {job.model.kind} model, only for a {kinds} one")
+    _check_model(job)
+    _check_declarations(job)
+    _check_limit_states(job)
+    known = _Names(job)
+    for key, generic, value in entries:
+        if isinstance(value, Expression) and value.written:
+            known.check(key, generic, value)
+    _check_correlations(job)
+    _check_optimisation(job)
+
+
+def _entries(value: Any, key: str, generic: str) -> Iterator[tuple[str, str, Any]]:
+    """Every value that the user gave, with its key, and that key without indices and the user's own names."""
+    yield key, generic, value
+    if isinstance(value, Table):
+        for name in value.given(*type(value).model_fields):
+            yield from _entries(getattr(value, name), f"{key}.{name}".lstrip("."), f"{generic}.{name}".lstrip("."))
+    elif isinstance(value, dict):
+        for name, entry in value.items():
+            yield from _entries(entry, f"{key}.{name}", generic)
+    elif isinstance(value, tuple) and generic != "model.bars":
+        for index, entry in enumerate(value):
+            yield from _entries(entry, f"{key}[{index + 1}]", generic)
+
+
+def _check_model(job: Job) -> None:
+    model = job.model
+    if model.kind == "python" and not model.function:
+        raise InputError("model.function", 'is missing; a python model needs one, such as "model.py:respond"')
+    if not job.is_structure:
+        return
+    if len(sources := model.given("grid", "mesh", "nodes")) > 1:
+        raise InputError(f"model.{sources[1]}", f"cannot stand beside `{sources[0]}`; give one of them")
+    if not sources and model.design is None:
+        choices = "`grid`, `mesh`, or `nodes` and `bars`" if model.kind == "truss" else "`grid` or `mesh`"
+        raise InputError("model", f"needs {choices}")
+    if len(inline := model.given("nodes", "bars")) == 1:
+        raise InputError(f"model.{inline[0]}", "`nodes` and `bars` go together")
+    if job.material.young is None and not any(region.young for region in job.region):
+        raise InputError("material.young", "is missing")
+
+
+def _check_declarations(job: Job) -> None:
+    declared: dict[str, str] = {}
+    names = [(each, f"random.{name}") for name, table in job.random.items() for each in table.names(name)]
+    names += [(name, f"design.{name}") for name in job.design] + [(name, f"define.{name}") for name in job.define]
+    for name, key in names:
+        if not NAME.fullmatch(name):
+            raise InputError(key, "a variable's name has letters, digits and _ only, and starts with no digit")
+        if name in RESERVED or name.lower() in ("and", "or", "not"):
+            raise InputError(key, f"'{name}' has a meaning of its own in expressions; choose another name")
+        if name in declared:
+            raise InputError(key, f"the name '{name}' is taken by {declared[name]}")
+        declared[name] = key
+
+
+def _check_limit_states(job: Job) -> None:
+    if not job.limit_state and (job.random or not (job.is_structure or job.optimize)):
+        raise InputError("limit_state", "is missing; say what counts as failure in a table [limit_state.NAME]")
+    cases = {str(load.case) for load in job.load if load.case is not None}
+    for name, state in job.limit_state.items():
+        try:
+            state.check_keys(job.is_structure)
+        except InputError as error:
+            raise InputError(f"limit_state.{name}.{error.key}", error.cause) from None
+        if state.case is not None and str(state.case) not in cases:
+            cause = f"no load has the case '{state.case}'; {suggestion(str(state.case), cases)}"
+            raise InputError(f"limit_state.{name}.case", cause)
+
+
+class _Names:
+    """Knows which names an expression may use, by where it stands."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._random = job.random_variables
+        self._declared = {*self._random, *job.design, *job.define}
+
+    def check(self, key: str, generic: str, expression: Expression) -> None:
+        job = self._job
+        is_response = generic == "limit_state.response" and job.is_structure
+        if is_response and expression.text.strip().lower() in STRUCTURAL_RESPONSES:
+            return
+        positional = bool(_POSITIONAL.match(generic) or _POSITION_ONLY.match(generic))
+        if positional and (both := expression.written & COORDINATES & self._declared):
+            raise InputError(key, f"'{min(both)}' is both a coordinate and one of the job's names; rename the latter")
+        # What a python model returns is known only once it has been called.
+        open_ended = job.model.kind == "python" and generic.startswith(("limit_state.", "optimize.", "define"))
+        for name in sorted(expression.names):
+            if name in self._declared:
+                self._check_place(key, generic, name)
+            elif name in COORDINATES and job.is_structure and (positional or generic == "define"):
+                continue
+            elif not open_ended:
+                raise InputError(key, self._undefined(name, positional, is_response))
+
+    def _check_place(self, key: str, generic: str, name: str) -> None:
+        if _POSITION_ONLY.match(generic):
+            raise InputError(key, f"may use only x, y, z and constants, but '{name}' is a variable")
+        if name in self._random and _NOT_RANDOM.match(generic):
+            raise InputError(key, f"may use only design variables and constants, but '{name}' is random")
+        if name in self._random and self._random[name].per and _SINGLE_VALUED.match(generic):
+            raise InputError(key, f"needs one value, but '{name}' has one for each {self._random[name].per}")
+
+    def _undefined(self, name: str, positional: bool, is_response: bool) -> str:
+        if name in self._job.random:
+            return f"'{name}' has a `count`, so its variables are {name}1 to {name}{self._job.random[name].count}"
+        known = {*self._declared, *(COORDINATES if positional else ()), *(STRUCTURAL_RESPONSES if is_response else ())}
+        if is_response and name in STRUCTURAL_RESPONSES:
+            return f"'{name}' must stand alone; move the rest of the expression into `limit`"
+        return f"undefined variable '{name}'; {suggestion(name, known)}"
+
+
+def _check_correlations(job: Job) -> None:
+    variables, seen = job.random_variables, set()
+    for index, correlation in enumerate(job.correlation):
+        key = f"correlation[{index + 1}].between"
+        for name in correlation.between:
+            if name not in variables:
+                raise InputError(key, f"'{name}' is not a random variable; {suggestion(name, variables)}")
+        pair = frozenset(correlation.between)
+        if len(pair) == 1 or pair in seen:
+            raise InputError(key, "needs two different variables, and each pair only once")
+        seen.add(pair)
+
+
+def _check_optimisation(job: Job) -> None:
+    if job.optimize is None:
+        return
+    for name, variable in job.design.items():
+        if variable.lower is None or variable.upper is None:
+            raise InputError(f"design.{name}", "needs `lower` and `upper` to be optimised")
+    if not job.is_structure and job.optimize.objective is None:
+        raise InputError("optimize.objective", f"is missing; a {job.model.kind} model needs one")
+    if not job.is_structure and not job.design:
+        raise InputError("design", "is missing; there is nothing to optimise without a table [design.NAME]")

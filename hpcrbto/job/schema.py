@@ -1,0 +1,101 @@
+"""A whole job: frozen, typed, and checked as far as is possible without building its model."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.definitions import resolve_definitions
+from hpcrbto.job.fields import OneOrMore, Quantity, Table, Whole, defining, first_fault, folded_keys
+from hpcrbto.job.settings import ConstraintTable, DesignVariable, Optimize, Parallel, Reliability, Run
+from hpcrbto.job.structure import Load, Material, ModelTable, Region, Support
+from hpcrbto.job.uncertainty import Correlation, LimitStateTable, Random
+
+JOB_FORMAT = 1
+
+
+class Job(Table):
+    """The tables of a job file, under their own names. Make one with `hpcrbto.load_job` or `Job.from_dict`."""
+
+    format: Whole = JOB_FORMAT
+    title: str = ""
+    model: ModelTable
+    material: Material = Field(default_factory=Material)
+    region: Annotated[tuple[Region, ...], OneOrMore] = ()
+    support: Annotated[tuple[Support, ...], OneOrMore] = ()
+    load: Annotated[tuple[Load, ...], OneOrMore] = ()
+    define: dict[str, Quantity] = {}
+    random: dict[str, Random] = {}
+    correlation: Annotated[tuple[Correlation, ...], OneOrMore] = ()
+    design: dict[str, DesignVariable] = {}
+    constraint: dict[str, ConstraintTable] = {}
+    limit_state: dict[str, LimitStateTable] = {}
+    reliability: Reliability = Field(default_factory=Reliability)
+    optimize: Optimize | None = None
+    parallel: Parallel = Field(default_factory=Parallel)
+    run: Run = Field(default_factory=Run)
+
+    _source: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _file: str = PrivateAttr("")
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], file: str | Path = "") -> "Job":
+        """`data` is laid out as a job file is. Paths in it are relative to `file`, or else to the current folder."""
+        try:
+            job = cls.model_validate(data)
+        except ValidationError as error:
+            fault = first_fault(error)
+            fault.file = str(file)
+            raise fault from None
+        if file:
+            job._file, job._folder = str(file), Path(file).absolute().parent
+        return job
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_definitions(cls, data: Any, handler: ModelWrapValidatorHandler["Job"]) -> "Job":
+        from hpcrbto.job.rules import check_job  # it needs this class
+
+        if not isinstance(data, Mapping):
+            return handler(data)
+        tables = folded_keys(data)
+        if tables.get("format", JOB_FORMAT) != JOB_FORMAT:
+            raise InputError("format", f"is {tables['format']!r}, but this version reads job format {JOB_FORMAT}")
+        with defining(resolve_definitions(tables.get("define", {}))):
+            job = handler(tables)
+        job._source = copy.deepcopy(tables)
+        check_job(job)
+        return job
+
+    @property
+    def file(self) -> str:
+        """The job file as the user named it, or "" for a job from a dict."""
+        return self._file
+
+    @property
+    def source(self) -> dict[str, Any]:
+        """A copy of the tables as they were given, overrides included."""
+        return copy.deepcopy(self._source)
+
+    @property
+    def is_structure(self) -> bool:
+        return self.model.kind in ("truss", "continuum")
+
+    @property
+    def design_variables(self) -> dict[str, float]:
+        """Each named design variable's start."""
+        return {name: variable.first for name, variable in self.design.items()}
+
+    @property
+    def random_variables(self) -> dict[str, Random]:
+        """By the names that expressions use, so with `count` spelt out."""
+        return {each: table for name, table in self.random.items() for each in table.names(name)}
+
+    def path(self, text: str) -> Path:
+        """A file that the job names. A path that was typed on Windows is found too."""
+        written = self._folder / Path(text).expanduser()
+        return written if "\\" not in text or written.exists() else self._folder / text.replace("\\", "/")

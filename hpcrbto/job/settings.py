@@ -1,0 +1,157 @@
+"""The tables that say what to do with the model, and on how many ranks."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import ConfigDict, Field, PlainValidator, WithJsonSchema, model_validator
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.fields import (
+    Count,
+    Flag,
+    Keyword,
+    Number,
+    Positive,
+    Quantity,
+    Table,
+    Unsigned,
+    Whole,
+    folded_keys,
+    lower_case,
+    number,
+    shown,
+)
+from hpcrbto.job.uncertainty import Beta
+
+
+class DesignVariable(Table):
+    lower: Number | None = None
+    upper: Number | None = None
+    start: Number | None = None
+
+    @model_validator(mode="after")
+    def _start_within_bounds(self) -> Self:
+        if self.lower is None or self.upper is None:
+            if self.start is None:
+                raise InputError("", "needs `lower` and `upper`, or for an analysis just `start`")
+        elif self.lower >= self.upper:
+            raise InputError("upper", f"must be above `lower` ({self.lower:g}); a fixed number belongs in [define]")
+        elif self.start is not None and not self.lower <= self.start <= self.upper:
+            raise InputError("start", f"{self.start:g} lies outside the bounds {self.lower:g} to {self.upper:g}")
+        return self
+
+    @property
+    def first(self) -> float:
+        """The start, by default midway between the bounds."""
+        return self.start if self.start is not None else ((self.lower or 0.0) + (self.upper or 0.0)) / 2
+
+
+class ConstraintTable(Table):
+    expression: Quantity
+
+
+class Choice(Table):
+    """A table that picks a method or a strategy. Keys beyond the common ones are that choice's own.
+
+    They are checked where the choice is known, against its `Options`.
+    """
+
+    model_config = ConfigDict(extra="allow")
+    chooser: ClassVar[str]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _common_keys_from_the_chosen_table(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        data = folded_keys(data)
+        chosen = data.get(str(lower_case(data.get(cls.chooser, "auto"))))
+        if isinstance(chosen, Mapping):
+            data |= {key: value for key, value in folded_keys(chosen).items() if key in cls.model_fields}
+        return data
+
+    @property
+    def own_keys(self) -> dict[str, Any]:
+        return {key: value for key, value in (self.model_extra or {}).items() if not isinstance(value, Mapping)}
+
+    @property
+    def tables(self) -> dict[str, dict[str, Any]]:
+        """The tables [reliability.<method>] or [optimize.<strategy>], without their common keys."""
+        return {
+            name: {key: value for key, value in folded_keys(table).items() if key not in type(self).model_fields}
+            for name, table in (self.model_extra or {}).items()
+            if isinstance(table, Mapping)
+        }
+
+
+class Reliability(Choice):
+    chooser: ClassVar[str] = "method"
+    method: Annotated[str, Keyword] = "auto"
+    gradient_method: Annotated[str, Keyword] | None = None
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    cov: Annotated[Positive, Field(le=1)] = 0.02
+    max_evaluations: Count | None = None
+    verify: Flag = True
+
+
+def _target_probability(value: Any) -> float | str:
+    if lower_case(value) == "deterministic":
+        return "deterministic"
+    if not 0 < number(value) < 1:
+        raise ValueError(f'must lie between 0 and 1, or be "deterministic", not {shown(value)}')
+    return number(value)
+
+
+class Optimize(Choice):
+    chooser: ClassVar[str] = "strategy"
+    strategy: Annotated[str, Keyword] = "auto"
+    beta: Beta | None = None
+    pf: (
+        Annotated[float | str, PlainValidator(_target_probability), WithJsonSchema({"type": ["number", "string"]})]
+        | None
+    ) = None
+    scope: Annotated[Literal["system", "each", "sum"], Keyword] = "system"
+    calibrate: Flag = True
+    tolerance: Annotated[Positive, Field(le=1)] = 0.02
+    objective: Quantity | None = None
+    min_area: Unsigned = 0.0
+    max_area: Positive | None = None
+    filter_radius: Positive | None = None
+    max_iterations: Count | None = None
+    stable: Flag = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("beta", "pf")
+        if self.max_area is not None and self.max_area <= self.min_area:
+            raise InputError("max_area", f"must be above `min_area` ({self.min_area:g})")
+        return self
+
+
+def _group_size(value: Any) -> int | str:
+    if lower_case(value) == "auto":
+        return "auto"
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise ValueError(f'must be "auto" or a number of ranks, not {shown(value)}')
+    return value
+
+
+def _solver_option(value: Any) -> str | int | float | bool:
+    if not isinstance(value, str | int | float):
+        raise ValueError(f"must be text, a number, true or false, not {shown(value)}")
+    return value
+
+
+class Parallel(Table):
+    group_size: Annotated[int | str, PlainValidator(_group_size), WithJsonSchema({"type": ["integer", "string"]})] = (
+        "auto"
+    )
+    solver: Annotated[Literal["auto", "direct", "iterative"], Keyword] = "auto"
+    petsc_options: dict[
+        str, Annotated[str | int | float | bool, PlainValidator(_solver_option), WithJsonSchema({})]
+    ] = {}
+
+
+class Run(Table):
+    time_limit: Positive | None = None
+    checkpoint_interval: Unsigned = 60.0

@@ -1,0 +1,155 @@
+"""The tables that describe the model: geometry, material, regions, supports and loads."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.expression import Expression
+from hpcrbto.job.fields import (
+    Count,
+    Flag,
+    Keyword,
+    Number,
+    OneOrMore,
+    Positive,
+    PositiveQuantity,
+    Quantity,
+    Spatial,
+    Table,
+    UnsignedQuantity,
+    Whole,
+    shown,
+)
+
+SELECTOR_KEYS = ("at", "where", "group", "node", "element")
+Axis = Annotated[Literal["x", "y", "z"], Keyword]
+Vector = Annotated[tuple[Quantity, ...], Spatial]
+
+
+def _label(value: Any) -> str | int:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError(f"must be a name or a whole number, not {shown(value)}")
+    return value
+
+
+Label = Annotated[str | int, PlainValidator(_label), WithJsonSchema({"type": ["string", "integer"]})]
+Numbers = Annotated[tuple[Whole, ...], Field(min_length=1), OneOrMore]
+
+
+class Selector(Table):
+    at: Annotated[tuple[Number, ...], Spatial] | None = None
+    where: Quantity | None = None
+    group: Label | None = None
+    node: Numbers | None = None
+    element: Numbers | None = None
+
+    @property
+    def selects(self) -> bool:
+        return bool(self.given(*SELECTOR_KEYS))
+
+    @model_validator(mode="after")
+    def _one_selector(self) -> Self:
+        self.at_most_one(*SELECTOR_KEYS)
+        return self
+
+
+class Grid(Table):
+    size: Annotated[tuple[Positive, ...], Spatial]
+    nodes: Annotated[tuple[Annotated[Whole, Field(ge=2)], ...], Spatial] | None = None
+    cells: Annotated[tuple[Count, ...], Field(min_length=2, max_length=2)] | None = None
+    level: Count | None = None
+    cut: Quantity | None = None
+
+    @model_validator(mode="after")
+    def _counts_match_size(self) -> Self:
+        self.exactly_one("nodes", "cells")
+        counts = self.nodes or self.cells or ()
+        if len(counts) != len(self.size):
+            raise InputError(
+                self.given("nodes", "cells")[0], f"has {len(counts)} entries, but `size` has {len(self.size)}"
+            )
+        return self
+
+
+class ModelTable(Table):
+    kind: Annotated[Literal["truss", "continuum", "formula", "python"], Keyword]
+    grid: Grid | None = None
+    mesh: str | None = None
+    nodes: Annotated[tuple[Vector, ...], Field(min_length=2)] | None = None
+    bars: (
+        Annotated[tuple[Annotated[tuple[Count, ...], Field(min_length=2, max_length=2)], ...], Field(min_length=1)]
+        | None
+    ) = None
+    area: Annotated[tuple[UnsignedQuantity, ...], Field(min_length=1), OneOrMore] | None = None  # one, or one per bar
+    area_factor: PositiveQuantity | None = None
+    node_offset: Vector | None = None
+    thickness: PositiveQuantity = Field(default_factory=lambda: Expression.of(1.0))
+    plane: Annotated[Literal["stress", "strain"], Keyword] = "stress"
+    order: Annotated[Whole, Field(ge=1, le=2)] = 1
+    refine: Annotated[Whole, Field(ge=0)] = 0
+    load_intensity: Positive | None = None
+    design: str | None = None
+    function: str | None = None
+
+
+class Material(Table):
+    """In a region, the keys that are `given` override those of [material]."""
+
+    young: PositiveQuantity | None = None
+    poisson: Quantity = Field(default_factory=lambda: Expression.of(0.3))
+    density: PositiveQuantity | None = None
+    law: Annotated[Literal["elastic", "plastic"], Keyword] = "elastic"
+    yield_stress: PositiveQuantity | None = None
+    hardening: UnsignedQuantity = Field(default_factory=lambda: Expression.of(0.0))
+
+    @model_validator(mode="after")
+    def _poisson_in_range(self) -> Self:
+        if self.poisson.constant is not None and not -1 < self.poisson.constant <= 0.5:
+            raise InputError("poisson", f"must be above -1 and at most 0.5, not {self.poisson.constant:g}")
+        return self
+
+
+class Region(Selector, Material):
+    area: UnsignedQuantity | None = None
+    solid: Flag = False
+    void: Flag = False
+    linked: Flag = False
+
+    @model_validator(mode="after")
+    def _selects_and_sets(self) -> Self:
+        self.exactly_one(*SELECTOR_KEYS)
+        if self.solid and self.void:
+            raise InputError("void", "a region cannot be both solid and void")
+        if self.model_fields_set <= set(SELECTOR_KEYS):
+            raise InputError("", "selects elements but sets nothing for them")
+        return self
+
+
+class Support(Selector):
+    fix: Annotated[tuple[Axis, ...], Field(min_length=1), OneOrMore] | None = None  # None: every direction
+    displacement: Vector | None = None  # beside `fix`, it holds in those directions only
+
+    @model_validator(mode="after")
+    def _selects(self) -> Self:
+        self.exactly_one(*SELECTOR_KEYS)
+        return self
+
+
+class Load(Selector):
+    force: Vector | None = None
+    traction: Vector | None = None
+    pressure: Quantity | None = None
+    gravity: Vector | None = None
+    case: Label | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        self.exactly_one("force", "traction", "pressure", "gravity")
+        if self.gravity is None:
+            self.exactly_one(*SELECTOR_KEYS)
+        elif self.selects:
+            raise InputError(
+                self.given(*SELECTOR_KEYS)[0], "`gravity` acts on the whole structure and takes no selector"
+            )
+        return self

@@ -1,0 +1,135 @@
+"""The tables that say what is uncertain and what counts as failure."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.fields import (
+    Count,
+    Keyword,
+    Number,
+    Positive,
+    PositiveQuantity,
+    Quantity,
+    Table,
+    Unsigned,
+    lower_case,
+    number,
+    shown,
+)
+from hpcrbto.job.structure import SELECTOR_KEYS, Label, Selector
+
+STRUCTURAL_RESPONSES = ("compliance", "displacement", "stress", "buckling", "collapse")
+Beta = Annotated[Number, Field(ge=-8, le=12)]
+FailureProbability = Annotated[Number, Field(gt=0, lt=1)]
+
+
+class Random(Table):
+    distribution: Annotated[
+        Literal["normal", "lognormal", "gumbel", "weibull", "gamma", "exponential", "uniform"], Keyword
+    ]
+    mean: Quantity | None = None
+    std: PositiveQuantity | None = None
+    cov: PositiveQuantity | None = None
+    lower: Quantity | None = None
+    upper: Quantity | None = None
+    count: Annotated[Count, Field(le=100_000)] | None = None
+    per: Annotated[Literal["element", "node"], Keyword] | None = None
+    correlation_length: Unsigned | None = None
+
+    def names(self, name: str) -> list[str]:
+        return [name] if self.count is None else [f"{name}{index + 1}" for index in range(self.count)]
+
+    @model_validator(mode="after")
+    def _parameters_suit_the_distribution(self) -> Self:
+        needed, refused = {
+            "uniform": (("lower", "upper"), ("mean", "std", "cov")),
+            "exponential": (("mean",), ("std", "cov")),
+        }.get(self.distribution, (("mean",), ()))
+        for key in self.given(*refused):
+            raise InputError(key, f"the {self.distribution} distribution is set by {' and '.join(needed)} alone")
+        for key in needed:
+            if not self.given(key):
+                raise InputError(key, f"is missing; the {self.distribution} distribution needs it")
+        if not refused:
+            self.exactly_one("std", "cov")
+        if self.correlation_length is not None and self.per is None:
+            raise InputError("correlation_length", 'needs `per = "element"` or `per = "node"`')
+        return self
+
+
+class Correlation(Table):
+    between: Annotated[tuple[str, ...], Field(min_length=2, max_length=2)]
+    value: Annotated[Number, Field(gt=-1, lt=1)]
+
+
+def _direction(value: Any) -> str | tuple[float, ...]:
+    if lower_case(value) in ("x", "y", "z"):
+        return str(lower_case(value))
+    if not isinstance(value, list | tuple) or len(value) not in (2, 3):
+        raise ValueError(f'must be "x", "y", "z" or a vector, not {shown(value)}')
+    vector = tuple(number(component) for component in value)
+    if not any(vector):
+        raise ValueError("is the zero vector")
+    return vector
+
+
+Direction = Annotated[
+    str | tuple[float, ...], PlainValidator(_direction), WithJsonSchema({"type": ["string", "array"]})
+]
+
+
+class RelativeLimit(Table):
+    factor: Positive
+    direction: Direction | None = None
+
+
+_KEYS_OF_RESPONSE = {
+    "compliance": (),
+    "displacement": (*SELECTOR_KEYS, "direction"),
+    "stress": (*SELECTOR_KEYS, "sign", "component"),
+    "buckling": (*SELECTOR_KEYS, "section_factor"),
+    "collapse": (),
+}
+_STRUCTURAL_KEYS = (*SELECTOR_KEYS, "direction", "sign", "component", "section_factor", "relative_limit", "case")
+
+
+class LimitStateTable(Selector):
+    expression: Quantity | None = None
+    response: Quantity | None = None
+    limit: Quantity | None = None
+    relative_limit: RelativeLimit | None = None
+    direction: Direction | None = None
+    sign: Annotated[Literal["tension", "compression"], Keyword] | None = None
+    component: Annotated[Literal["xx", "yy", "xy", "zz"], Keyword] | None = None
+    section_factor: PositiveQuantity | None = None  # None: a solid round bar
+    case: Label | None = None
+    beta: Beta | None = None
+    pf: FailureProbability | None = None
+
+    @property
+    def structural(self) -> str | None:
+        """On a truss or a continuum: which of STRUCTURAL_RESPONSES this limits, or None for an expression."""
+        word = lower_case(self.response.text) if self.response else None
+        return word if word in STRUCTURAL_RESPONSES else None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.exactly_one("expression", "response")
+        self.at_most_one("expression", "limit", "relative_limit")
+        self.at_most_one("beta", "pf")
+        return self
+
+    def check_keys(self, on_structure: bool) -> None:
+        """Refuses the keys that this response would ignore, and asks for a limit where there is no default."""
+        response = self.structural if on_structure else None
+        allowed = (*_KEYS_OF_RESPONSE[response], "relative_limit", "case") if response else ()
+        for key in self.given(*_STRUCTURAL_KEYS):
+            if key not in allowed:
+                raise InputError(
+                    key, f"has no meaning for {f'the response {response!r}' if response else 'an expression'}"
+                )
+        has_default = response in ("stress", "buckling", "collapse")
+        if self.response and not has_default and not self.given("limit", "relative_limit"):
+            raise InputError("limit", "is missing; a `response` needs it")

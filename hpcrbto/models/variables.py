@@ -1,0 +1,58 @@
+"""A job's random variables for one model and one design: means may follow the design, and fields the mesh."""
+
+import math
+from collections.abc import Mapping
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.expression import Expression
+from hpcrbto.job.schema import Job
+from hpcrbto.job.uncertainty import Random
+from hpcrbto.models.protocol import Model
+from hpcrbto.probability.vector import Correlation, RandomVector, Variable
+
+
+def random_vector(job: Job, model: Model, named: Mapping[str, float]) -> RandomVector:
+    variables = [variable for name, table in job.random.items() for variable in _variables(name, table, model, named)]
+    correlations = [
+        Correlation(table.between[0], table.between[1], table.value, f"correlation[{index + 1}]")
+        for index, table in enumerate(job.correlation)
+    ]
+    return RandomVector(variables, correlations)
+
+
+def follows_the_design(job: Job) -> bool:
+    parameters = [
+        getattr(table, key) for table in job.random.values() for key in ("mean", "std", "cov", "lower", "upper")
+    ]
+    return any(parameter is not None and parameter.names for parameter in parameters)
+
+
+def _variables(name: str, table: Random, model: Model, named: Mapping[str, float]) -> list[Variable]:
+    def value(key: str) -> float | None:
+        parameter: Expression | None = getattr(table, key)
+        if parameter is None:
+            return None
+        if not math.isfinite(result := float(parameter(named))):
+            raise InputError(f"random.{name}.{key}", f"'{parameter.text}' is {result} for the design {dict(named)}")
+        return result
+
+    mean, std, cov = value("mean"), value("std"), value("cov")
+    if cov is not None:
+        if not mean:
+            raise InputError(f"random.{name}.cov", "gives no scatter about a mean of 0; give `std`")
+        std = cov * abs(mean)
+    sites = model.sites(table.per) if table.per else None
+    return [
+        Variable(
+            each,
+            table.distribution,
+            mean,
+            std,
+            value("lower"),
+            value("upper"),
+            sites,
+            table.correlation_length,
+            f"random.{name}",
+        )
+        for each in table.names(name)
+    ]

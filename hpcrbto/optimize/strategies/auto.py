@@ -1,0 +1,38 @@
+"""Hands the task to the most specialised strategy that can serve it."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+
+from hpcrbto.optimize.interface import Outcome, Task
+
+
+@dataclass(frozen=True)
+class Options:
+    pass
+
+
+def refusal(task: Task, options: Options) -> str | None:
+    module = chosen(task)
+    return module.refusal(task, module.Options())
+
+
+def design(task: Task, options: Options) -> Outcome:
+    module = chosen(task)
+    return module.design(task, module.Options())
+
+
+def chosen(task: Task) -> ModuleType:
+    """The first candidate that does not refuse, or else the last, whose refusal is the one to show."""
+    for name in _candidates(task):
+        module = import_module(f"hpcrbto.optimize.strategies.{name}")
+        if module.refusal(task, module.Options()) is None:
+            break
+    return module
+
+
+def _candidates(task: Task) -> tuple[str, ...]:
+    sizes = task.problem.model.sizes
+    if sizes.owned is not None:
+        return ("plastic_layout", "layout")
+    return ("interior_point", "ria") if len(sizes.start) else ("ria",)

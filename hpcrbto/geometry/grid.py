@@ -1,0 +1,31 @@
+"""A rectangle of bilinear quadrilaterals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcrbto.errors import InputError
+from hpcrbto.geometry.measure import round_off
+from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.geometry.selectors import Condition, holds
+
+
+def quad_grid(size: Sequence[float], cells: Sequence[int], cut: Condition | None = None) -> Mesh:
+    """From the origin, x running fastest, less the cells whose centres meet `cut` and the nodes that only they use."""
+    if len(size) != 2 or min(size) <= 0:
+        raise InputError("model.grid.size", "a continuum's grid needs two positive lengths")
+    if len(cells) != 2 or min(cells) < 1:
+        raise InputError("model.grid.cells", "a continuum's grid needs two positive counts")
+    across, up = cells
+    x, y = np.meshgrid(np.linspace(0, size[0], across + 1), np.linspace(0, size[1], up + 1))
+    points = np.column_stack([x.ravel(), y.ravel()])
+    corner = (np.arange(up)[:, None] * (across + 1) + np.arange(across)).ravel()
+    nodes = corner[:, None] + np.array([0, 1, across + 2, across + 1])
+    if cut is None:
+        return Mesh(points, (Cells("quad", nodes),))
+    nodes = nodes[~holds(cut, (points[nodes[:, 0]] + points[nodes[:, 2]]) / 2, round_off(points))]
+    if not len(nodes):
+        raise InputError("model.grid.cut", "leaves no cell: it is the part of the box that is left out")
+    used = np.zeros(len(points), dtype=bool)
+    used[nodes] = True
+    return Mesh(points[used], (Cells("quad", (np.cumsum(used) - 1)[nodes]),))

@@ -1,0 +1,49 @@
+"""Sizes of a mesh: lengths, areas, its box and its groups."""
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.geometry.topology import CORNERS
+
+
+def element_measures(mesh: Mesh) -> Array:
+    """The length of each bar, or the area of each plane cell."""
+    sizes = [
+        _lengths(mesh.points, block) if block.kind == "line" else np.abs(signed_areas(mesh.points, block))
+        for block in mesh.blocks
+    ]
+    return np.concatenate([np.empty(0), *sizes])
+
+
+def signed_areas(points: Array, block: Cells) -> Array:
+    """Areas in the x-y plane, negative for clockwise cells. Second-order edges are parabolas."""
+    sides = CORNERS[block.kind]
+    plane = points[:, 0] + 1j * points[:, 1]
+    nodes = plane[block.nodes] - plane[block.nodes[:, :1]]  # from its own corner: no cancellation far from the origin
+    start = nodes[:, :sides]
+    chord = np.roll(start, -1, axis=1) - start
+    areas = (start.conj() * chord).imag.sum(axis=1) / 2
+    if nodes.shape[1] > sides:
+        # Archimedes: a parabolic segment is 4/3 of its inscribed triangle.
+        areas += ((nodes[:, sides : 2 * sides] - start).conj() * chord).imag.sum(axis=1) * (2 / 3)
+    return areas
+
+
+def _lengths(points: Array, block: Cells) -> Array:
+    return np.linalg.norm(points[block.nodes[:, 1]] - points[block.nodes[:, 0]], axis=1)
+
+
+def bounding_box(mesh: Mesh) -> Array:
+    """The least and the greatest coordinates, (2, dimension)."""
+    return np.array([mesh.points.min(axis=0), mesh.points.max(axis=0)])
+
+
+def group_sizes(mesh: Mesh) -> dict[str, int]:
+    """The number of nodes in each named group."""
+    return {name: len(group.nodes) for name, group in mesh.groups.items() if isinstance(name, str)}
+
+
+def round_off(points: Array) -> float:
+    """The distance under which two positions are one. Many programs write only seven digits."""
+    return float(1e-6 * np.ptp(points, axis=0).max() + 1e-14 * np.abs(points).max())

@@ -1,0 +1,101 @@
+"""The polytope of Canelas, Carrasco and López (2019), section 3: the probability outside it, from its radii.
+
+Its vertices lie on the rays of a regular grid in the spherical angles, with a step of π/divisions. A face interpolates
+its Cartesian vertices multilinearly, and is integrated with three midpoints along each angle.
+"""
+
+from functools import reduce
+
+import numpy as np
+from scipy import special
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.errors import InputError
+from hpcrbto.reliability.sphere import chi_density, chi_tail
+
+MAX_POINTS = 20_000_000  # of integration; each probability then takes some seconds
+
+
+def default_max_radius(target_beta: float | None) -> float:
+    return 5.0 if target_beta is None else max(5.0, target_beta + 2.0)
+
+
+def size_refusal(dimension: int, divisions: int) -> str | None:
+    """Why a polytope of this size cannot be built, if it cannot."""
+    if dimension < 1:
+        return "a polytope needs at least one random variable"
+    digits = np.log10(2) + (dimension - 1) * np.log10(3 * divisions)
+    if digits <= np.log10(MAX_POINTS):
+        return None
+    fitting = int((MAX_POINTS / 2) ** (1 / (dimension - 1)) / 3)
+    remedy = f"use at most {fitting} divisions" if fitting >= 2 else "use another method"
+    return (
+        f"a polytope of {divisions} divisions in {dimension} random variables has {10 ** (digits % 1):.1f}e{int(digits)}"
+        f" integration points, and the limit is {MAX_POINTS:,}; {remedy}"
+    )
+
+
+class PolytopeRule:
+    """`directions` (count, dimension) are the distinct rays of the control points."""
+
+    def __init__(self, dimension: int, divisions: int, max_radius: float = np.inf) -> None:
+        if cause := size_refusal(dimension, divisions):
+            raise InputError("divisions", cause)
+        self.dimension, self.divisions, self.max_radius = dimension, divisions, max_radius
+        if dimension == 1:
+            self.directions: Array = np.array([[1.0], [-1.0]])
+            return
+        step = np.pi / divisions
+        counts = [divisions] * (dimension - 2) + [2 * divisions]
+        self.directions, self._vertex = _vertices(counts, step)
+        middles = [(np.arange(3 * count) + 0.5) / 3 for count in counts]
+        self._hats = [np.maximum(0, 1 - abs(at[:, None] - np.arange(len(at) // 3 + 1))) for at in middles]
+        self._areas = [np.sin(at * step) ** (dimension - 2 - axis) * step / 3 for axis, at in enumerate(middles)]
+        self._areas[0] *= special.gamma(dimension / 2) / (2 * np.pi ** (dimension / 2))
+
+    def probability(self, radii: Array) -> tuple[float, Array]:
+        """The mass outside the polytope, and its derivative in each radius: 0 for one above `max_radius`."""
+        capped = np.minimum(radii, min(self.max_radius, 1e3))
+        if self.dimension == 1:
+            pf, slope = float(chi_tail(capped, 1).mean()), -chi_density(capped, 1) / 2
+        else:
+            pf, slope = self._integrate(capped)
+        return min(pf, 1.0), slope * (radii <= capped)
+
+    def _integrate(self, radii: Array) -> tuple[float, Array]:
+        rays = self.directions[self._vertex]
+        vertices = radii[self._vertex][..., None] * rays
+        pf, pull = 0.0, np.zeros_like(vertices)
+        count = len(self._areas[0])
+        rows = max(1, 2**18 // int(np.prod([len(area) for area in self._areas[1:]])))  # in slabs, to bound the memory
+        for start in range(0, count, rows):
+            hats = [self._hats[0][start : start + rows], *self._hats[1:]]
+            areas = reduce(np.multiply.outer, [self._areas[0][start : start + rows], *self._areas[1:]])
+            points = _along_axes(hats, vertices)
+            distance = np.maximum(np.sqrt(np.einsum("...i,...i", points, points)), 1e-100)
+            pf += float((areas * chi_tail(distance, self.dimension)).sum())
+            points *= (-areas * chi_density(distance, self.dimension) / distance)[..., None]
+            pull += _along_axes([hat.T for hat in hats], points)
+        return pf, np.bincount(self._vertex.ravel(), (pull * rays).sum(axis=-1).ravel(), len(radii))
+
+
+def _vertices(counts: list[int], step: float) -> tuple[Array, IntArray]:
+    """The distinct directions, and which of them each node of the grid has: poles and the seam repeat."""
+    nodes = np.indices([count + 1 for count in counts]).reshape(len(counts), -1).T
+    nodes[:, -1] %= counts[-1]
+    past_pole = np.logical_or.accumulate(nodes[:, :-1] % counts[0] == 0, axis=1)
+    nodes[:, 1:][past_pole] = 0
+    distinct, vertex = np.unique(nodes, axis=0, return_inverse=True)
+    ones = np.ones((len(distinct), 1))
+    sines = np.hstack([ones, np.cumprod(np.sin(distinct * step), axis=1)])
+    directions = sines * np.hstack([np.cos(distinct * step), ones])
+    directions[abs(directions) < 1e-14] = 0.0
+    return directions, vertex.reshape([count + 1 for count in counts])
+
+
+def _along_axes(matrices: list[Array], values: Array) -> Array:
+    for axis, matrix in enumerate(matrices):
+        shape = values.shape
+        product = matrix @ values.reshape(int(np.prod(shape[:axis])), shape[axis], -1)
+        values = product.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
+    return values

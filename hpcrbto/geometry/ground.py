@@ -1,0 +1,177 @@
+"""Ground structures: every bar between two nodes of a grid that passes through no third node.
+
+Bars are numbered by their step (the grid offset from one end to the other), short steps first, and within a step
+by their first node. That order follows from the grid alone, so a block of bars is made when it is wanted.
+"""
+
+import math
+import os
+import resource
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.errors import InputError
+from hpcrbto.geometry.mesh import Cells, Mesh
+
+_BYTES_PER_BAR = 160  # what a model of the whole structure holds on one rank: ends, directions, material, bounds
+_BYTES_PER_NODE = 400
+_BARS_PER_BLOCK = 1 << 14  # the work arrays of a block stay in the cache
+_PROBES_PER_CALL = 1 << 16
+
+
+class Cut(Protocol):
+    def __call__(self, values: dict[str, Array], /, *, tolerance: float) -> Array:
+        """Not zero at the points x, y, z that are left out."""
+
+
+@dataclass(frozen=True)
+class Ground:
+    points: Array  # (nodes, dimension), without those in the cut; the last axis runs fastest
+    numbers: IntArray  # shaped as the grid: each node's row in `points`, or -1
+    spacing: Array  # (dimension,)
+    steps: IntArray  # (steps, dimension)
+    offsets: IntArray  # (steps + 1,) the number of each step's first bar
+    whole: tuple[BoolArray, ...] | None = None  # with a cut: for each step, which of the box's bars remain
+
+    @property
+    def count(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def total_length(self) -> float:
+        return float(np.diff(self.offsets) @ np.linalg.norm(self.steps * self.spacing, axis=1))
+
+    def bars(self) -> IntArray:
+        """The nodes of every bar, (count, 2)."""
+        return self._ends(0, len(self.steps))
+
+    def mesh(self) -> Mesh:
+        return Mesh(self.points, (Cells("line", self.bars()),))
+
+    def blocks(self, part: int = 0, parts: int = 1) -> Iterator[tuple[int, IntArray]]:
+        """Runs of bars, each as the number of its first bar and the nodes (bars, 2): every `parts`-th from `part`."""
+        firsts = np.unique(np.searchsorted(self.offsets[:-1], np.arange(0, self.count, _BARS_PER_BLOCK), "right") - 1)
+        bounds = [*firsts.tolist(), len(self.steps)]
+        for block in range(part, len(firsts), parts):
+            yield int(self.offsets[bounds[block]]), self._ends(bounds[block], bounds[block + 1])
+
+    def _ends(self, first: int, stop: int) -> IntArray:
+        offsets = (self.offsets[first : stop + 1] - self.offsets[first]).tolist()
+        ends = np.empty((2, offsets[-1]), np.int64)
+        for k, step in enumerate(self.steps[first:stop].tolist()):
+            for side, window in enumerate(_windows(self.numbers.shape, step)):
+                nodes = self.numbers[window].ravel()
+                ends[side, offsets[k] : offsets[k + 1]] = nodes if self.whole is None else nodes[self.whole[first + k]]
+        return ends.T
+
+
+def ground_structure(
+    size: Sequence[float], nodes: Sequence[int], level: int | None = None, cut: Cut | None = None, copies: int = 1
+) -> Ground:
+    """The ground structure of a box at the origin. `copies` is the number of ranks that share this machine's memory."""
+    _require_memory(nodes, level, copies)
+    spacing = np.array(size, float) / (np.array(nodes) - 1)
+    axes = [np.linspace(0.0, length, count) for length, count in zip(size, nodes, strict=True)]
+    places = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    steps = _steps(nodes, level)
+    kept = np.ones(tuple(nodes), bool)
+    counts, whole = np.prod(np.array(nodes) - np.abs(steps), axis=1), None
+    if cut is not None:
+        tolerance = 1e-9 * max(size)
+        kept = ~_in_cut(cut, list(np.moveaxis(places, -1, 0)), tolerance)
+        whole = tuple(_clear_of(cut, places, kept, step, spacing, tolerance) for step in steps)
+        counts = np.array([np.count_nonzero(mask) for mask in whole])
+        if not counts.any():
+            raise InputError("model.grid.cut", "leaves no bar: it names the part of the box that is left out")
+    numbers = np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, -1)
+    return Ground(places[kept], numbers, spacing, steps, np.concatenate([[0], np.cumsum(counts)]), whole)
+
+
+def count_bars(nodes: Sequence[int], level: int | None = None) -> int:
+    """The number of bars with no cut, by Möbius inversion over the common divisor of a step's entries."""
+    reaches = _reaches(nodes, level)
+    moebius = np.zeros(max(reaches) + 1, np.int64)
+    moebius[1] = 1
+    ordered_pairs = 0
+    for divisor in range(1, len(moebius)):
+        moebius[2 * divisor :: divisor] -= moebius[divisor]
+        multiples = [reach // divisor for reach in reaches]
+        along = [count * (2 * k + 1) - divisor * k * (k + 1) for count, k in zip(nodes, multiples, strict=True)]
+        ordered_pairs += int(moebius[divisor]) * (math.prod(along) - math.prod(nodes))
+    return ordered_pairs // 2
+
+
+def memory_limit() -> int:
+    """Bytes: the least of the machine's memory, the container's and this process's allowance."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limit for limit in limits if limit > 0)
+
+
+def _require_memory(nodes: Sequence[int], level: int | None, copies: int) -> None:
+    points, limit = math.prod(nodes), memory_limit()
+    countable = max(_reaches(nodes, level)) <= 100_000
+    bars = count_bars(nodes, level) if countable else points - 1
+    needed = copies * (bars * _BYTES_PER_BAR + points * _BYTES_PER_NODE)
+    if needed > limit:
+        raise InputError(
+            "model.grid.nodes",
+            f"the ground structure is too large for the memory: {points:,} nodes and {'' if countable else 'over '}"
+            f"{bars:,} bars need {needed / 1e9:,.1f} GB, and there are {limit / 1e9:,.1f} GB; "
+            "use fewer nodes, or keep only short bars with `grid.level`",
+        )
+
+
+def _reaches(nodes: Sequence[int], level: int | None) -> list[int]:
+    return [min(count - 1, level or count) for count in nodes]
+
+
+def _steps(nodes: Sequence[int], level: int | None) -> IntArray:
+    """One of each pair of opposite steps whose entries have no common divisor."""
+    reaches = np.array(_reaches(nodes, level))
+    steps = np.indices(tuple(2 * reaches + 1)).reshape(len(nodes), -1).T - reaches
+    steps = steps[len(steps) // 2 + 1 :]
+    steps = steps[np.gcd.reduce(steps, axis=1) == 1]
+    return steps[np.lexsort((np.abs(steps).sum(axis=1), np.abs(steps).max(axis=1)))]
+
+
+def _windows(shape: Sequence[int], step: Sequence[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """The parts of the grid in which the bars of one step start, and end."""
+    return (
+        tuple(slice(max(0, -move), count - max(0, move)) for count, move in zip(shape, step, strict=True)),
+        tuple(slice(max(0, move), count - max(0, -move)) for count, move in zip(shape, step, strict=True)),
+    )
+
+
+def _in_cut(cut: Cut, coordinates: list[Array], tolerance: float) -> BoolArray:
+    flat = [axis.ravel() for axis in coordinates]
+    values = dict(zip("xyz", [*flat, np.zeros(len(flat[0]))], strict=False))
+    return np.broadcast_to(np.asarray(cut(values, tolerance=tolerance)) != 0, flat[0].shape).reshape(
+        coordinates[0].shape
+    )
+
+
+def _clear_of(cut: Cut, places: Array, kept: BoolArray, step: IntArray, spacing: Array, tolerance: float) -> BoolArray:
+    """Which bars of one step stay out of the cut.
+
+    A bar is probed where it crosses a grid line and within every cell that it passes, which is exact for a cut
+    along grid lines. Short bars get more probes, for curved cuts.
+    """
+    start, end = _windows(kept.shape, step.tolist())
+    clear = (kept[start] & kept[end]).ravel()
+    crossings = np.unique(np.concatenate([np.linspace(0, 1, abs(move) + 1) for move in step]))
+    probes = np.unique(np.concatenate([crossings, (crossings[1:] + crossings[:-1]) / 2, np.linspace(0, 1, 17)]))[1:-1]
+    origins, candidates = places[start].reshape(-1, len(step)), np.flatnonzero(clear)
+    for bars in np.array_split(candidates, 1 + len(candidates) * len(probes) // _PROBES_PER_CALL):
+        along = [origins[bars, axis, None] + probes * reach for axis, reach in enumerate(step * spacing)]
+        clear[bars] = ~_in_cut(cut, along, tolerance).any(axis=1)
+    return clear

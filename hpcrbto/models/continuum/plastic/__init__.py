@@ -1,0 +1,1 @@
+"""Von Mises plasticity and limit analysis on the continuum model."""

@@ -1,0 +1,154 @@
+"""Von Mises plasticity with linear isotropic hardening: the return mapping and its consistent tangent.
+
+Strains and stresses are held along the axes that the elastic law and the yield function share (Simo and Taylor 1986):
+(xx + yy)/√2, (xx − yy)/√2 and √2·xy. Both are diagonal there, and the return mapping is one scalar equation.
+Plane strain has the change of volume as a fourth axis, and its first axis is the deviatoric part of (xx + yy)/√2.
+"""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from hpcrbto.arrays import Array
+
+# Pressure counts this little towards yield in plane strain. It caps the pressure near 180 yield stresses, which moves
+# a collapse load by about 1e-4 and lets limit analysis do without a constraint on the volume.
+_PRESSURE_WEIGHT = 1e-5
+_YIELD_WEIGHTS = {"stress": np.array([0.5, 1.5, 1.5]), "strain": np.array([1.5, 1.5, 1.5, _PRESSURE_WEIGHT])}
+_HALF, _THIRD, _SIXTH = np.sqrt([1 / 2, 1 / 3, 1 / 6])
+
+AXES = {
+    "stress": np.array([[_HALF, _HALF, 0], [_HALF, -_HALF, 0], [0, 0, _HALF]]),
+    "strain": np.array([[_SIXTH, _SIXTH, 0], [_HALF, -_HALF, 0], [0, 0, _HALF], [_THIRD, _THIRD, 0]]),
+}
+"""From the strains (xx, yy, 2·xy) to the axes. The transpose takes stresses back to (xx, yy, xy)."""
+
+
+@dataclass(frozen=True)
+class Law:
+    moduli: Array  # (cells, axes)
+    yield_weights: Array  # (axes,) the squared von Mises stress is the sum of these times the squared stresses
+    yield_stress: Array  # (cells,) inf where a cell stays elastic
+    hardening: Array  # (cells,) the slope of the yield stress against the equivalent plastic strain
+
+    @classmethod
+    def of(cls, plane: str, young: Array, poisson: Array, yield_stress: Array, hardening: Array) -> "Law":
+        shear = young / (1 + poisson)
+        if plane == "stress":
+            moduli = [young / (1 - poisson), shear, shear]
+        else:
+            moduli = [shear, shear, shear, young / (1 - 2 * poisson)]
+        return cls(np.stack(moduli, axis=1), _YIELD_WEIGHTS[plane], np.array(yield_stress), np.array(hardening))
+
+    def von_mises(self, stress: Array) -> Array:
+        return np.sqrt(stress**2 @ self.yield_weights)
+
+
+@dataclass(frozen=True)
+class History:
+    """What the points remember of earlier load steps."""
+
+    plastic_strain: Array  # (cells, points, axes)
+    equivalent: Array  # (cells, points) the accumulated plastic strain
+
+    @classmethod
+    def virgin(cls, shape: tuple[int, ...]) -> "History":
+        return cls(np.zeros(shape), np.zeros(shape[:2]))
+
+
+@dataclass(frozen=True)
+class Update:
+    """The consistent tangent is diag(`diagonal`) less the outer product of `softening` with itself."""
+
+    stress: Array  # (cells, points, axes)
+    diagonal: Array
+    softening: Array
+    flow: Array  # (cells, points) the growth of the equivalent plastic strain; 0 at elastic points
+
+    def tangent_times(self, strain: Array) -> Array:
+        return self.diagonal * strain - self.softening * np.sum(self.softening * strain, axis=-1, keepdims=True)
+
+
+def update(law: Law, strain: Array, history: History) -> Update:
+    """One backward Euler step from `history` to the total `strain` (cells, points, axes)."""
+    result = Update(np.empty_like(strain), np.empty_like(strain), np.zeros(strain.shape), np.zeros(strain.shape[:2]))
+    _return_map(
+        *(strain, history.plastic_strain, history.equivalent),
+        *(law.moduli, law.yield_weights, law.yield_stress, law.hardening),
+        *(result.stress, result.diagonal, result.softening, result.flow),
+    )
+    return result
+
+
+def remember(law: Law, strain: Array, history: History, result: Update) -> History:
+    return History(strain - result.stress / law.moduli[:, None], history.equivalent + result.flow)
+
+
+def pull_back(law: Law, result: Update, by_stress: Array, later: History) -> tuple[Array, History]:
+    """The adjoint of `update` and `remember`.
+
+    From a quantity's derivatives by this step's stress and by the history after it, to those by this step's strain
+    and by the history before it.
+    """
+    hardening, yielding = law.hardening[:, None], result.flow > 0
+    normal = law.yield_weights * result.stress / np.where(yielding, law.von_mises(result.stress), np.inf)[..., None]
+    pushed = result.diagonal * normal
+    # Where nothing hardens, the equivalent strain has no effect, and `later.equivalent` is 0.
+    by_yield = later.equivalent / np.where(hardening > 0, hardening, 1.0)
+    total = by_stress - later.plastic_strain / law.moduli[:, None] + by_yield[..., None] * normal
+    by_trial = result.tangent_times(total)
+    secant = 1 - hardening * result.flow / np.where(yielding, law.von_mises(result.stress), np.inf)
+    resistance = np.where(yielding, secant * np.sum(pushed * normal, axis=-1) + hardening, 1.0)
+    by_equivalent = np.where(yielding, hardening * np.sum(pushed * total, axis=-1) / resistance, later.equivalent)
+    return by_trial + later.plastic_strain, History(-by_trial, by_equivalent)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _return_map(
+    strain: Array,
+    plastic_strain: Array,
+    equivalent: Array,
+    moduli: Array,
+    weights: Array,
+    yield_stress: Array,
+    hardening: Array,
+    stress: Array,
+    diagonal: Array,
+    softening: Array,
+    flow: Array,
+) -> None:
+    cells, points, axes = strain.shape
+    for c in range(cells):
+        for p in range(points):
+            square = 0.0
+            for i in range(axes):
+                stress[c, p, i] = moduli[c, i] * (strain[c, p, i] - plastic_strain[c, p, i])
+                diagonal[c, p, i] = moduli[c, i]
+                square += weights[i] * stress[c, p, i] ** 2
+            limit = yield_stress[c] + hardening[c] * equivalent[c, p]
+            if square <= limit * limit:
+                continue
+
+            # limit/q + hardening·g − 1 is concave and rises in the multiplier g, so Newton's method cannot overshoot.
+            g, q, curvature = 0.0, 0.0, 0.0
+            for _ in range(50):
+                square, curvature = 0.0, 0.0
+                for i in range(axes):
+                    shrink = 1 / (1 + g * moduli[c, i] * weights[i])
+                    term = weights[i] * (stress[c, p, i] * shrink) ** 2
+                    square += term
+                    curvature += term * weights[i] * moduli[c, i] * shrink
+                q = np.sqrt(square)
+                miss = 1 - limit / q - hardening[c] * g
+                if miss < 1e-14:
+                    break
+                g += miss / (limit * curvature / (q * square) + hardening[c])
+
+            scale = 1 / np.sqrt(curvature + hardening[c] * q * square / limit)
+            for i in range(axes):
+                shrink = 1 / (1 + g * moduli[c, i] * weights[i])
+                stress[c, p, i] *= shrink
+                diagonal[c, p, i] *= shrink
+                softening[c, p, i] = scale * diagonal[c, p, i] * weights[i] * stress[c, p, i]
+            flow[c, p] = max(g * q, 1e-300)

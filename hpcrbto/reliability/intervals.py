@@ -1,0 +1,63 @@
+"""95% intervals for a probability, and the count of samples at which a margin is undefined."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hpcrbto.arrays import Array
+
+_TAIL = 0.025
+
+
+def clopper_pearson(failed: float, count: float) -> tuple[float, float]:
+    low = special.betaincinv(failed, count - failed + 1, _TAIL) if failed > 0 else 0.0
+    high = special.betaincinv(failed + 1, count - failed, 1 - _TAIL) if failed < count else 1.0
+    return float(low), float(high)
+
+
+def normal_interval(pf: float, std_error: float, count: float = np.inf) -> tuple[float, float]:
+    """Student's, for the mean of `count` independent values."""
+    half = float(special.stdtrit(max(min(count, 1e9) - 1, 1), 1 - _TAIL)) * std_error
+    return max(pf - half, 0.0), pf + half
+
+
+def skewed_interval(pf: float, std_error: float, count: float = np.inf) -> tuple[float, float]:
+    """For a mean of weights that are mostly near 0, after Fay and Feuer 1997.
+
+    It is Poisson's interval for the number of equal hits that would have the same relative error, and tends to the
+    normal one as that error shrinks.
+    """
+    if pf <= 0 or std_error < 1e-4 * pf:
+        return normal_interval(pf, std_error, count)
+    widened = (normal_interval(pf, std_error, count)[1] - pf) / special.ndtri(1 - _TAIL)
+    hits = (pf / widened) ** 2
+    low, high = special.gammaincinv([hits, hits + 1], [_TAIL, 1 - _TAIL]) * pf / hits
+    return float(low), float(high)
+
+
+@dataclass(frozen=True)
+class Undefined:
+    """How many of the points evaluated had a NaN margin, and the first of them. Add these in a fixed order."""
+
+    count: int = 0
+    among: int = 0
+    example: Array | None = None
+
+    @classmethod
+    def of(cls, points: Array, margins: Array) -> "Undefined":
+        rows = np.flatnonzero(np.isnan(margins).any(axis=1))
+        return cls(len(rows), len(points), points[rows[0]].copy() if len(rows) else None)
+
+    def __add__(self, other: "Undefined") -> "Undefined":
+        example = other.example if self.example is None else self.example
+        return Undefined(self.count + other.count, self.among + other.among, example)
+
+    def warnings(self, describe: Callable[[Array], str]) -> tuple[str, ...]:
+        if self.example is None:
+            return ()
+        return (
+            f"a limit state is NaN for {100 * self.count / self.among:.3g}% of the samples "
+            f"({self.count} of {self.among}), which count as failed; for example at {describe(self.example)}",
+        )

@@ -1,0 +1,72 @@
+"""Plain Monte Carlo sampling, with Clopper and Pearson's interval and the sample-average gradient."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrbto.probability.streams import generator, normals
+from hpcrbto.reliability.interface import Estimate, LimitState, Request
+from hpcrbto.reliability.intervals import Undefined
+from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample, shared
+from hpcrbto.reliability.sampling.events import Events, failing_rows
+from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
+from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
+from hpcrbto.reliability.sampling.tally import Nearest, Tally
+
+_PATIENCE = 2.0  # nominal seconds without a failure, after which it asks whether there can be one
+
+
+@dataclass(frozen=True)
+class Options:
+    """There are none: `cov` and `max_evaluations` decide the number of samples."""
+
+
+def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
+    evaluations = budget(limit_state, request)
+    plain, spent = sampler(limit_state, request, evaluations)
+    first = first_stage(limit_state, request)
+    patience = int(np.clip(_PATIENCE / seconds_per_sample(limit_state), 4 * first, 2e6))
+    tally, stages = plain.converge(first, evaluations - spent, patience)
+    if tally.sums.any() or request.gradient or request.previous or tally.units >= evaluations - spent:
+        return plain.estimate(tally, spent, stages)
+    probes = min(first, evaluations - spent - tally.units)
+    if not _fails_far_out(limit_state, request, probes):
+        return replace(plain.estimate(tally, spent + probes, stages), converged=True)
+    tally, stages = plain.converge(first, evaluations - spent - probes, after=(tally, stages))
+    return plain.estimate(tally, spent + probes, stages)
+
+
+def first_stage(limit_state: LimitState, request: Request) -> int:
+    """Enough for `cov` at Pf = 0.5, and more where they cost nothing, since β needs 1 - Pf as well."""
+    return int(max(1 / request.cov**2, min(0.005 / seconds_per_sample(limit_state), 4 / request.cov**2), 24))
+
+
+def sampler(limit_state: LimitState, request: Request, evaluations: int) -> tuple[Sampler, int]:
+    """The sampler, and the evaluations spent on setting it up."""
+    events = Events(limit_state.modes)
+    state, spent = dict(carried(request, "mcs")), 0
+    bands = None
+    if request.gradient:
+        if "scales" not in state:
+            state["scales"], spent = column_scales(limit_state, request, evaluations // 10)
+        bands = Bands(events, request.events, state["scales"], room_for(limit_state))
+    evaluate = limit_state.margins if bands else limit_state.screened or limit_state.margins
+
+    def draw(source: np.random.Generator, count: int) -> Tally:
+        points = normals(source, count, limit_state.dimension)
+        margins = evaluate(points)
+        kept = bands.collect(points, margins, 1.0) if bands else ()
+        rows = failing_rows(margins)
+        points, margins = points[rows], margins[rows]
+        counts = events.counts(~(margins >= 0))
+        undefined = replace(Undefined.of(points, margins), among=count)
+        return Tally.of(count, count, counts, Nearest.of(points, counts), undefined, kept)
+
+    rows = range(1, cached_rows(limit_state) + 1)
+    return Sampler("mcs", limit_state, request, draw, rows, binomial=True, state=state), spent
+
+
+def _fails_far_out(limit_state: LimitState, request: Request, count: int) -> bool:
+    points = normals(generator(request.seed, f"{request.purpose}/far"), count, limit_state.dimension)
+    points *= np.linspace(1.5, 4.0, count)[:, None]
+    return any(shared(limit_state, lambda piece: len(failing_rows(limit_state.margins(piece))) > 0, points))

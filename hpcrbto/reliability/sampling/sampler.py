@@ -1,0 +1,166 @@
+"""A way of drawing independent units, and what follows for any such way: how many to draw, and the estimate."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcrbto.arrays import Array
+from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request, WeightedPoints
+from hpcrbto.reliability.intervals import clopper_pearson, skewed_interval
+from hpcrbto.reliability.sampling.blocks import Draw, run_blocks, seconds_per_sample
+from hpcrbto.reliability.sampling.events import SUM, SYSTEM, position
+from hpcrbto.reliability.sampling.sensitivity import band_points
+from hpcrbto.reliability.sampling.tally import Tally
+
+ESTIMATE_SECONDS = 300.0
+"""The nominal time that an estimate may take where the job sets no `max_evaluations`."""
+_MOST_EVALUATIONS = 200_000_000
+_FEWEST_EVALUATIONS = 100
+_GROWTH = 8  # a stage draws at most this many times what came before, whose estimate of the need is rough
+_SLACK = 1.5  # an optimiser's samples stay as they are until the error is this many times the wanted one
+_FEW_HITS = 30
+
+
+def budget(limit_state: LimitState, request: Request, seconds: float = ESTIMATE_SECONDS) -> int:
+    """The most evaluations to spend."""
+    if request.max_evaluations is not None:
+        return request.max_evaluations
+    return int(np.clip(seconds / seconds_per_sample(limit_state), _FEWEST_EVALUATIONS, _MOST_EVALUATIONS))
+
+
+def target_pf(request: Request) -> float:
+    return 0.0 if request.target_beta is None else float(ndtr(-request.target_beta))
+
+
+def allowed_errors(request: Request, pf: Array) -> Array:
+    """The wanted standard error of each requested event, given their probabilities.
+
+    Where there is a target, an event far below it need not be known to `cov` of itself: only the most likely one
+    must be, and not even that during an optimisation.
+    """
+    floor = target_pf(request)
+    if not request.gradient and request.previous is None:
+        floor = min(floor, pf.max())
+    return request.cov * np.maximum(pf, floor)
+
+
+def _bands(tally: Tally, index: int) -> WeightedPoints:
+    return band_points(tally.kept[index], tally.units)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    method: str
+    limit_state: LimitState
+    request: Request
+    draw: Draw
+    rows: range  # the least and the most units in a block
+    work: float = 1.0  # evaluations for one unit, at most
+    largest: float = 1.0  # no unit's value for the system is larger
+    binomial: bool = False  # each unit is 0 or 1
+    unseen: float = 0.0  # the value of a kind of unit that may be too rare to have been drawn
+    aimed: bool = False  # it seeks out some failure regions, and may never visit those of an unlikely limit state
+    weighted_points: Callable[[Tally, int], WeightedPoints] = _bands  # of the request's event with that index
+    state: Mapping[str, Array] = field(default_factory=dict)  # for `Estimate.warm_start`
+
+    def run(self, units: int, stage: str) -> Tally:
+        seconds = self.work * seconds_per_sample(self.limit_state)
+        purpose = f"{self.request.purpose}/{self.method}/{stage}"
+        return run_blocks(self.limit_state, self.draw, max(units, 1), self.rows, seconds, self.request.seed, purpose)
+
+    def needed(self, tally: Tally) -> float:
+        """The number of units that would meet `cov`; inf if nothing has failed and there is no target."""
+        wanted = [position(event) for event in self.request.events]
+        pf, variances = tally.means[wanted], self._variances(tally)[wanted]
+        allowed = allowed_errors(self.request, pf)
+        if not allowed.all():
+            return math.inf
+        variances = np.where(pf > 0, variances, allowed / self.request.cov * (1.0 if self.binomial else 0.0))
+        return float(np.max(variances / allowed / allowed)) if pf.any() or self.binomial else math.inf
+
+    def converge(
+        self, first: int, evaluations: int, hopeless: float = math.inf, after: tuple[Tally, Array] | None = None
+    ) -> tuple[Tally, Array]:
+        """Draws in stages until `cov` is met, `evaluations` are spent, or `hopeless` units have shown no failure.
+
+        Returns the tally and the stages' sizes, from which `after` goes on.
+        """
+        tally, sizes = after or self.begin(first, evaluations)
+        stages = list(sizes)
+        slack = _SLACK**2 if "stages" in self.state else 1.0
+        while (needed := self.needed(tally)) > slack * tally.units:
+            goal = min(1.05 * needed, _GROWTH * tally.units, math.inf if tally.sums.any() else hopeless)
+            more = min(math.ceil(goal) - tally.units, int((evaluations - tally.evaluations) / self.work))
+            if more < (1 if self.work == 1 else max(1, 0.02 * tally.units)):
+                break
+            tally += self.run(more, str(len(stages)))
+            stages.append(more)
+            slack = 1.0
+        return tally, np.array(stages, float)
+
+    def begin(self, units: int, evaluations: int) -> tuple[Tally, Array]:
+        """The stages of `request.previous` if it has them, which are the same samples, or else a first one."""
+        stages = self.state.get("stages", np.array([max(1, min(units, evaluations // self.work))], float))
+        return reduce(add, (self.run(int(size), str(number)) for number, size in enumerate(stages))), stages
+
+    def estimate(self, tally: Tally, spent: int = 0, stages: Array | None = None) -> Estimate:
+        """`spent` counts the evaluations before those of the tally. Without `stages`, missing `cov` is no fault."""
+        system = self._probability(tally, SYSTEM, None)
+        total, *states = (self._probability(tally, index, system) for index in range(1, len(tally.sums)))
+        slack = _SLACK**2 if "stages" in self.state else 1.0
+        converged = stages is None or self.needed(tally) <= slack * tally.units
+        warnings = tally.undefined.warnings(self.limit_state.describe)
+        evaluations = spent + tally.evaluations
+        if not tally.sums.any():
+            assert system.interval is not None
+            warnings += (f"no sample failed: Pf is 0 or below {system.interval[1]:.2g}, at 95% confidence",)
+        elif not converged:
+            reached = self.request.cov * math.sqrt(self.needed(tally) / tally.units)
+            warnings += (
+                f"{self.method} stopped at its limit of {evaluations} evaluations with a relative error of "
+                f"{min(reached, 1.0):.2g}, not {self.request.cov:.2g}: raise max_evaluations, or try another method",
+            )
+        warm_start = {**self.state, **({} if stages is None else {"stages": stages})}
+        return Estimate(
+            self.method, system, total, tuple(states), evaluations, converged, True, warnings, warm_start=warm_start
+        )
+
+    def _variances(self, tally: Tally) -> Array:
+        return tally.variances + self.unseen**2 / tally.units
+
+    def _probability(self, tally: Tally, index: int, system: Probability | None) -> Probability:
+        pf, units = float(tally.means[index]), tally.units
+        error = math.sqrt(self._variances(tally)[index] / units)
+        ceiling = float(self.limit_state.modes.mode[-1] + 1) if index == SUM else 1.0
+        if self.binomial and ceiling == 1:
+            low, high = clopper_pearson(tally.sums[index], units)
+            error = error or (high - low) / 4  # all failed, or none: the sample's own variance says nothing
+        elif pf == 0:
+            low, high = 0.0, ceiling * self.largest * clopper_pearson(0, units)[1]
+            error = high / 4
+        elif units == 1:
+            low, high, error = 0.0, ceiling, ceiling / 4
+        else:
+            low, high = skewed_interval(pf, error, units)
+        if system is not None and system.interval is not None and self.aimed and pf**2 <= _FEW_HITS * error**2:
+            high = max(ceiling * system.interval[1], pf)  # all that is sure is that it is part of the system
+            error = min(error, high / 4)
+        wanted = [position(event) for event in self.request.events]
+        return Probability(
+            min(pf, ceiling),
+            (min(low, ceiling), min(high, ceiling)),
+            error,
+            self.weighted_points(tally, wanted.index(index)) if self.request.gradient and index in wanted else None,
+            design_point=tally.nearest.points[index] if np.isfinite(tally.nearest.squares[index]) else None,
+        )
+
+
+def carried(request: Request, method: str) -> Mapping[str, Array]:
+    """What this method left in `request.previous`."""
+    previous = request.previous
+    return previous.warm_start if previous is not None and previous.method == method else {}

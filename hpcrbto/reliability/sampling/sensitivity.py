@@ -1,0 +1,108 @@
+"""The gradient of a sampled probability, from a bounded number of the samples.
+
+It is an integral over the limit surface (Royset and Polak 2004). The sample average here takes it over a thin band
+on both sides of the surface, which needs no roots and so no evaluation beyond the samples themselves.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.modes import Event
+from hpcrbto.reliability.interface import LimitState, WeightedPoints
+from hpcrbto.reliability.sampling.events import Events, levels
+
+_BAND_SHARE = 0.8  # the band holds this much of the probability, or of its complement
+_FEWEST = 16
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Of all terms of a gradient so far, at least the `room` whose keys are nearest to 0."""
+
+    points: Array  # (terms, dimension)
+    columns: IntArray
+    keys: Array
+    masses: Array  # the probability that each stands for, times the number of units
+    weights: Array
+    failed: float  # the mass that failed, kept or not
+    room: int
+
+    def __add__(self, other: "Kept") -> "Kept":
+        joined = Kept(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.columns, other.columns]),
+            np.concatenate([self.keys, other.keys]),
+            np.concatenate([self.masses, other.masses]),
+            np.concatenate([self.weights, other.weights]),
+            self.failed + other.failed,
+            self.room,
+        )
+        return joined.first(self.room) if len(joined.keys) > 1.5 * self.room else joined
+
+    def first(self, count: int) -> "Kept":
+        order = np.argsort(np.abs(self.keys), kind="stable")[:count]
+        return replace(
+            self,
+            points=self.points[order],
+            columns=self.columns[order],
+            keys=self.keys[order],
+            masses=self.masses[order],
+            weights=self.weights[order],
+        )
+
+
+def room_for(limit_state: LimitState) -> int:
+    """How many weighted points to return: each costs memory, and about one evaluation in the model's gradient."""
+    return int(np.clip(min(2**20 / max(limit_state.dimension, 1), 1 / limit_state.cost), 256, 16384))
+
+
+def nearest_to_zero(keys: Array, count: int) -> IntArray:
+    if count >= len(keys):
+        return np.arange(len(keys))
+    return np.sort(np.argpartition(np.abs(keys), count)[:count])
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Collects the samples near the limit surface of each event whose gradient is wanted."""
+
+    events: Events
+    wanted: tuple[Event, ...]
+    scales: Array  # (columns,)
+    room: int
+
+    def collect(self, points: Array, margins: Array, masses: Array | float) -> tuple[Kept, ...]:
+        scaled = levels(margins, self.scales)
+        return tuple(self.band(event, points, scaled, np.reshape(masses, (-1, 1))) for event in self.wanted)
+
+    def band(self, event: Event, points: Array, scaled: Array, masses: Array) -> Kept:
+        """`masses` broadcasts to (points, the event's unions)."""
+        columns, starts = self.events.modes.columns_of(event), self.events.unions(event)
+        own = scaled[:, columns]
+        least = own if len(starts) == len(columns) else np.minimum.reduceat(own, starts, axis=1)
+        masses = np.broadcast_to(masses, least.shape)
+        failed = least < 0
+        chosen = nearest_to_zero(least.ravel(), min(self.room, 2 * int(failed.sum()) + _FEWEST))
+        row, union = np.divmod(chosen[np.isfinite(least.ravel()[chosen])], len(starts))
+        keys = least[row, union]
+        union_of = np.searchsorted(starts, np.arange(len(columns)), side="right") - 1
+        column = columns[np.argmax((own[row] == keys[:, None]) & (union_of == union[:, None]), axis=1)]
+        mass = masses[row, union]
+        return Kept(points[row], column, keys, mass, mass / self.scales[column], float(masses[failed].sum()), self.room)
+
+
+def band_points(kept: Kept, units: int) -> WeightedPoints:
+    """Epanechnikov's kernel, less its bias for a density that is exponential across the band."""
+    kept = kept.first(kept.room)
+    wanted = _BAND_SHARE * min(kept.failed, abs(units - kept.failed))
+    kept = kept.first(max(int(np.searchsorted(np.cumsum(kept.masses), wanted)), _FEWEST))
+    width = np.abs(kept.keys).max(initial=0.0)
+    across = kept.keys / (width or 1.0)
+    kernel = 0.75 * (1 - across**2)
+    inside = kernel @ kept.masses
+    if not width or not inside:
+        return WeightedPoints(kept.points[:0], kept.columns[:0], kept.weights[:0])
+    lean = (kernel * across) @ kept.masses / inside
+    return WeightedPoints(kept.points, kept.columns, -kept.weights * kernel / (width * units * (1 + 2.5 * lean**2)))

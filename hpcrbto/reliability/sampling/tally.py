@@ -1,0 +1,78 @@
+"""Sums over independent units, each of which is an unbiased estimate of every event's probability.
+
+A unit is one sample in plain or importance sampling, and one sample with all its descendants in subset simulation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+from hpcrbto.reliability.intervals import Undefined
+from hpcrbto.reliability.sampling.sensitivity import Kept
+
+
+@dataclass(frozen=True)
+class Nearest:
+    """For each event, the failing point nearest to the origin, which is the most likely one."""
+
+    squares: Array  # (events,) of its distance, or inf
+    points: Array  # (events, dimension)
+
+    @classmethod
+    def of(cls, points: Array, counts: Array) -> "Nearest":
+        if not len(points):
+            return cls(np.full(counts.shape[1], np.inf), np.zeros((counts.shape[1], points.shape[1])))
+        squares = np.where(counts.T > 0, np.einsum("ij,ij->i", points, points), np.inf)
+        return cls(squares.min(axis=1), points[squares.argmin(axis=1)])
+
+    def __add__(self, other: "Nearest") -> "Nearest":
+        nearer = other.squares < self.squares
+        if not nearer.any():
+            return self
+        return Nearest(np.minimum(self.squares, other.squares), np.where(nearer[:, None], other.points, self.points))
+
+
+@dataclass(frozen=True)
+class Tally:
+    units: int
+    evaluations: int
+    sums: Array  # (events,)
+    squares: Array
+    nearest: Nearest
+    undefined: Undefined
+    kept: tuple[Kept, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        units: int,
+        evaluations: int,
+        values: Array,
+        nearest: Nearest,
+        undefined: Undefined,
+        kept: tuple[Kept, ...] = (),
+    ) -> "Tally":
+        """`values` is (rows, events), and may leave out the units that are 0 throughout."""
+        sums, squares = np.einsum("ij->j", values), np.einsum("ij,ij->j", values, values)
+        return cls(units, evaluations, sums, squares, nearest, undefined, kept)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.units + other.units,
+            self.evaluations + other.evaluations,
+            self.sums + other.sums,
+            self.squares + other.squares,
+            self.nearest + other.nearest,
+            self.undefined + other.undefined,
+            tuple(mine + theirs for mine, theirs in zip(self.kept, other.kept, strict=True)),
+        )
+
+    @property
+    def means(self) -> Array:
+        return self.sums / self.units
+
+    @property
+    def variances(self) -> Array:
+        """Of one unit."""
+        return np.maximum(self.squares - self.sums * self.means, 0.0) / max(self.units - 1, 1)

@@ -1,0 +1,47 @@
+"""The distinct entries of a lower triangle, merged over the ranks that contribute to it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The same on every rank, but for `slots`. The whole diagonal is in it."""
+
+    size: int
+    rows: IntArray  # (distinct,) sorted by row, then by column
+    columns: IntArray
+    slots: IntArray  # where each of this rank's entries goes; one past the end for those that are not read
+
+    @classmethod
+    def of(cls, size: int, rows: IntArray, columns: IntArray, team: Team) -> "Pattern":
+        """Collective."""
+        rows, columns = np.asarray(rows, np.int64).ravel(), np.asarray(columns, np.int64).ravel()
+        read = (rows >= columns) & (columns >= 0)
+        mine, position = np.unique(rows[read] * size + columns[read], return_inverse=True)
+        keys = np.unique(np.concatenate([np.arange(size) * (size + 1), *team.allgather(mine)]))
+        slots = np.full(len(rows), len(keys))
+        slots[read] = np.searchsorted(keys, mine)[position]
+        return cls(size, keys // max(size, 1), keys % max(size, 1), slots)
+
+    def add_up(self, values: Array) -> Array:
+        """This rank's share of each distinct entry."""
+        return np.bincount(self.slots, np.ravel(values), len(self.rows) + 1)[:-1].astype(float, copy=False)
+
+    def mirrored(self) -> tuple[IntArray, IntArray, IntArray]:
+        """Both triangles: rows, columns, and the distinct entry that each holds."""
+        off = np.flatnonzero(self.rows != self.columns)
+        return (
+            np.concatenate([self.rows, self.columns[off]]),
+            np.concatenate([self.columns, self.rows[off]]),
+            np.concatenate([np.arange(len(self.rows)), off]),
+        )
+
+    def graph(self) -> sparse.csr_array:
+        rows, columns, _ = self.mirrored()
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(self.size, self.size))

@@ -1,0 +1,42 @@
+"""Chooses the solver for a pattern."""
+
+from hpcrbto.arrays import IntArray
+from hpcrbto.errors import InputError
+from hpcrbto.linalg.banded import Band, LapackSolver
+from hpcrbto.linalg.distributed import PetscSolver
+from hpcrbto.linalg.interface import Settings, Solver
+from hpcrbto.linalg.pattern import Pattern
+from hpcrbto.linalg.startup import has_petsc
+from hpcrbto.linalg.superlu import SuperLuSolver
+from hpcrbto.parallel.team import Alone, Team
+
+_CHEAP_OPERATIONS = 1e9  # some 30 ms: less than it takes to start PETSc
+_OPERATIONS_PER_RANK = 2e10  # beyond which ranks should share the factorisation
+_FULL_BAND = 0.02  # a band with this share of entries leaves a sparse ordering little to save
+
+
+def symmetric_solver(
+    size: int, rows: IntArray, columns: IntArray, team: Team | None = None, settings: Settings | None = None
+) -> Solver:
+    """A solver for matrices with this rank's entries at (rows, columns). Collective.
+
+    Repeated entries add up, also across ranks. Only those with row >= column >= 0 are read, so a caller may pass whole
+    element matrices, with -1 for a fixed unknown.
+    """
+    team, settings = team or Alone(), settings or Settings()
+    check_settings(settings)
+    pattern = Pattern.of(size, rows, columns, team)
+    if not size or (settings.solver == "auto" and not settings.petsc_options):
+        band = Band.of(pattern)
+        full = len(pattern.rows) > _FULL_BAND * size * band.width
+        alone = team.size == 1 or band.operations < _OPERATIONS_PER_RANK or not has_petsc()
+        if band.operations < _CHEAP_OPERATIONS or (full and alone):
+            return LapackSolver(pattern, band, team)
+    return PetscSolver(pattern, team, settings) if has_petsc() else SuperLuSolver(pattern, team)
+
+
+def check_settings(settings: Settings) -> None:
+    if settings.petsc_options and not has_petsc():
+        raise InputError("parallel.petsc_options", "PETSc (petsc4py) is not installed")
+    if settings.solver == "iterative" and not has_petsc():
+        raise InputError("parallel.solver", 'the iterative solver needs PETSc (petsc4py); use "auto" or "direct"')

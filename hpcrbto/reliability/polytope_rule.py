@@ -30,8 +30,8 @@ def size_refusal(dimension: int, divisions: int) -> str | None:
     fitting = int((MAX_POINTS / 2) ** (1 / (dimension - 1)) / 3)
     remedy = f"use at most {fitting} divisions" if fitting >= 2 else "use another method"
     return (
-        f"a polytope of {divisions} divisions in {dimension} random variables has {10 ** (digits % 1):.1f}e{int(digits)}"
-        f" integration points, and the limit is {MAX_POINTS:,}; {remedy}"
+        f"a polytope of {divisions} divisions in {dimension} random variables has "
+        f"{10 ** (digits % 1):.1f}e{int(digits)} integration points, and the limit is {MAX_POINTS:,}; {remedy}"
     )
 
 

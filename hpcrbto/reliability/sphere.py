@@ -115,3 +115,13 @@ def _paired(vectors: Array) -> SphereRule:
 
 def _equal(directions: Array) -> SphereRule:
     return SphereRule(directions, np.full(len(directions), 1 / len(directions)))
+
+
+def scouts(dimension: int, frugal: bool) -> Array:
+    """Fixed directions in which to look for failure regions: the axes, the main diagonal and an even spread."""
+    if dimension == 1:
+        return quadrature(1, 1).directions
+    count = min(4 * 2**dimension, 256) if not frugal else 2**dimension if dimension <= 4 else 0
+    axes = np.eye(dimension) if dimension <= 200 else np.zeros((0, dimension))
+    fixed = _paired(np.vstack([axes, np.ones(dimension)])).directions
+    return np.vstack([fixed, spread(dimension, count, generator(0, "scouts")).directions]) if count else fixed

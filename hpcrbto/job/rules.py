@@ -25,7 +25,8 @@ _KINDS_OF_KEY = {
     **dict.fromkeys(("model.thickness", "model.plane", "model.order", "model.refine"), ("continuum",)),
     **dict.fromkeys(("model.grid.cells", "model.load_intensity", "load.traction", "load.pressure"), ("continuum",)),
     **dict.fromkeys(("optimize.filter_radius", "limit_state.component"), ("continuum",)),
-    "model.function": ("python",),
+    **dict.fromkeys(("model.function", "model.cost"), ("python",)),
+    "model.load_steps": ("continuum",),
     "optimize.objective": ("formula", "python"),
 }
 _POSITIONAL = re.compile(r"(load\.(traction|pressure)|support\.displacement)$")

@@ -92,6 +92,7 @@ class Reliability(Choice):
     cov: Annotated[Positive, Field(le=1)] = 0.02
     max_evaluations: Count | None = None
     verify: Flag = True
+    verify_evaluations: Count | None = None
 
 
 def _target_probability(value: Any) -> float | str:

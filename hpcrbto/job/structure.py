@@ -88,9 +88,11 @@ class ModelTable(Table):
     plane: Annotated[Literal["stress", "strain"], Keyword] = "stress"
     order: Annotated[Whole, Field(ge=1, le=2)] = 1
     refine: Annotated[Whole, Field(ge=0)] = 0
+    load_steps: Count = 1
     load_intensity: Positive | None = None
     design: str | None = None
     function: str | None = None
+    cost: Positive | None = None  # of a python model, in seconds for one sample; measured if absent
 
 
 class Material(Table):

@@ -56,6 +56,7 @@ class Analysis(ABC):
     ]  # the random variables on which a response depends; others enter capacities alone
     collective: bool = False  # False: `respond`, `margins` and `sample_gradient` need no other rank
     cost: float = 1e-7  # nominal seconds for one sample; never a clock's reading, so that choices repeat
+    screened_cost: float | None = None  # the same for `screened_margins` in large batches, where that is less
 
     @abstractmethod
     def respond(self, samples: Samples) -> Array:

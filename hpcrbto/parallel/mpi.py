@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hpcrbto.parallel.pool import Item, Outcome, Ranks, SerialPool
+from hpcrbto.parallel.pool import Item, Outcome, Ranks
 from hpcrbto.parallel.team import Alone, Numbers, Team, Value
 
 
@@ -64,9 +64,6 @@ class MpiPool:
 @contextmanager
 def split(world: Team, group_size: int) -> Iterator[Ranks]:
     """The world in groups of `group_size` ranks, which must divide its size. Collective."""
-    if world.size == 1:
-        yield Ranks(world, world, SerialPool(), SerialPool())
-        return
     comm = world.comm.Split(world.rank // group_size, world.rank)
     yield Ranks(world, team_of(comm), MpiPool(world, group_size), MpiPool(world, 1))
     # Not in a `finally`: freeing is collective, and an exception may have reached this rank alone.

@@ -1,6 +1,7 @@
-"""A set of ranks that act together, and its serial twin. Nothing here imports MPI."""
+"""A set of ranks that act together, and its serial twin, which needs no MPI."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -73,3 +74,16 @@ def on_root(team: Team, action: Callable[[], Value]) -> Value:
     if isinstance(outcome, InputError):
         raise outcome
     return outcome
+
+
+def own_team(comm: Any = None) -> Team:
+    """The team on an mpi4py communicator, or without one this process alone."""
+    if comm is None and not mpi_installed():
+        return Alone()
+    from hpcrbto.parallel.mpi import MPI, team_of
+
+    return team_of(MPI.COMM_SELF if comm is None else comm)
+
+
+def mpi_installed() -> bool:
+    return find_spec("mpi4py") is not None

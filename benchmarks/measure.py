@@ -1,0 +1,65 @@
+"""What the benchmarks share: the real command under a clock, the baseline script, and Markdown tables."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+ROOT = Path(__file__).resolve().parent.parent
+JOBS = ROOT / "jobs"
+SHARED = Path(os.environ.get("HPCRBTO_SHARED", ROOT.parent / "shared"))
+QUICK = "--quick" in sys.argv
+_ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+
+
+@dataclass(frozen=True)
+class Measured:
+    code: int
+    summary: dict[str, Any]
+    seconds: float  # of the whole command
+    peak_bytes: int  # of the largest rank
+
+
+def run_job(
+    job: dict[str, Any] | Path, overrides: Iterable[str] = (), *, ranks: int = 1, folder: Path | None = None
+) -> Measured:
+    """The results are thrown away unless `folder` is given."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path, folder = job, folder or Path(scratch) / "results"
+        if isinstance(job, dict):
+            path = Path(scratch) / "job.toml"
+            path.write_text(tomli_w.dumps(job))
+        launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
+        line = [*launcher, sys.executable, "-m", "hpcrbto", "run", str(path), "-o", str(folder), "--fresh", "--quiet"]
+        line += [word for override in overrides for word in ("--set", override)]
+        start = time.perf_counter()
+        process = subprocess.Popen(line, env=_ENVIRONMENT, stdout=sys.stderr)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
+        if process.returncode not in (0, 3):
+            raise RuntimeError(f"{' '.join(line)} ended with {process.returncode}")
+        summary = json.loads((folder / "summary.json").read_text())
+        return Measured(process.returncode, summary, seconds, usage.ru_maxrss * 1024)
+
+
+def reference_seconds(case: str) -> float:
+    """The time that the baseline truss script reports for a case such as "bridge-17x9", on one thread."""
+    line = [sys.executable, str(SHARED / "benchmarks" / "truss_reference.py"), case]
+    printed = subprocess.run(line, capture_output=True, text=True, check=True, env=_ENVIRONMENT).stdout
+    return float(re.findall(r"([\d.]+) s$", printed.strip())[-1])
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Floats get four digits; format them yourself for more."""
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ([f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in line] for line in lines)
+    return "\n".join("| " + " | ".join(line) + " |" for line in cells)

@@ -1,0 +1,1 @@
+"""Timings beside a baseline. Each module prints one section of docs/performance.md."""

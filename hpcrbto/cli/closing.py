@@ -1,0 +1,53 @@
+"""The few lines that end a run."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from hpcrbto.results.summary import Result
+from hpcrbto.study.targets import beta_of
+
+_VERDICTS = {
+    "ok": "done",
+    "unverified": "done, but NOT VERIFIED",
+    "target_missed": "TARGET MISSED",
+    "not_converged": "NOT CONVERGED",
+    "interrupted": "stopped; run the same command again to resume",
+}
+_MOST_ROWS = 20
+
+
+def closing_summary(result: Result) -> str:
+    verdict = "ok, the target is met" if result.status == "ok" and result.target else _VERDICTS[result.status]
+    title = result.summary["title"] or "Result"
+    return "\n".join(["", f"{title}: {verdict}", *(f"  {label:<12}{text}" for label, text in _rows(result))])
+
+
+def _rows(result: Result) -> Iterator[tuple[str, str]]:
+    if result.objective is not None:
+        proof = "" if result.gap is None else f", proven within {max(result.gap, 0.0):.1e} of the optimum (relative)"
+        yield result.summary["objective_name"], f"{result.objective:.6g}{proof}"
+    if result.design:
+        yield "design", ", ".join(f"{name} = {value:.6g}" for name, value in result.design.items())
+    if "line" in result.cells:
+        yield "bars", f"{len(result.cells['line']):,}"
+    if result.target and result.target["beta"] is not None:
+        yield "target", f"{_figures(result.target)}, scope {result.target['scope']}"
+    for label, estimate in (("estimate", result.estimate), ("verified", result.verified)):
+        if estimate:
+            yield label, f"{_figures(estimate)}, by {estimate['method']} in {estimate['evaluations']:,} evaluations"
+            if "reason" in estimate:
+                yield "", estimate["reason"]
+    states = (result.verified or result.estimate or {}).get("limit_states", {})
+    for name, state in list(states.items())[:_MOST_ROWS] if len(states) > 1 else ():
+        yield "", f"{name}: {_figures(state)}"
+    if result.responses and not result.summary["strategy"]:
+        shown = {name: "unbounded" if value is None else f"{value:.6g}" for name, value in result.responses.items()}
+        yield "at the mean", ", ".join(f"{name} = {text}" for name, text in shown.items())
+    yield "time", f"{result.seconds['total']:.1f} s on {result.ranks} rank{'s' * (result.ranks > 1)}"
+    yield "results", str(result.folder)
+
+
+def _figures(probability: Mapping[str, Any]) -> str:
+    low, high = probability.get("pf_interval") or (None, None)
+    interval = "" if low is None or high is None else f" (95%: {beta_of(high):.3f} to {beta_of(low):.3f})"
+    return f"β = {beta_of(probability['pf']):.3f}{interval}, Pf = {probability['pf']:.4g}"

@@ -1,0 +1,40 @@
+"""Validate a job without solving it, and print what was understood."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING, Any
+
+from hpcrbto.cli import exit_codes
+from hpcrbto.cli.job_arguments import add_job
+
+if TYPE_CHECKING:
+    from hpcrbto.parallel.team import Team
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def execute(arguments: argparse.Namespace, world: "Team") -> int:
+    from hpcrbto.study.check import understand
+    from hpcrbto.study.load import load_job
+
+    facts = understand(load_job(arguments.job, arguments.overrides), world)
+    if world.rank == 0:
+        print(json.dumps(facts, indent=2, allow_nan=False) if arguments.json else _listing(arguments.job, facts))
+    return exit_codes.DONE
+
+
+def _listing(file: str, facts: dict[str, Any]) -> str:
+    rows = [f"  {key.replace('_', ' '):<18}{_text(value)}" for key, value in facts.items() if value]
+    return "\n".join([f"{file} is valid.", *rows])
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key}: {_text(entry)}" for key, entry in value.items())
+    if isinstance(value, list):
+        entries = [f"({_text(entry)})" if isinstance(entry, list) else _text(entry) for entry in value[:20]]
+        return ", ".join(entries) + (f", … ({len(value)} in all)" if len(value) > 20 else "")
+    return f"{value:.6g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)

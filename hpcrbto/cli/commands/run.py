@@ -1,0 +1,35 @@
+"""Run a job, alone or under mpirun or srun."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpcrbto.cli import exit_codes
+from hpcrbto.cli.job_arguments import add_job, add_output
+
+if TYPE_CHECKING:
+    from hpcrbto.parallel.team import Team
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+    add_output(parser)
+
+
+def execute(arguments: argparse.Namespace, world: "Team") -> int:
+    from hpcrbto.cli.closing import closing_summary
+    from hpcrbto.cli.progress import progress
+    from hpcrbto.study.load import load_job
+    from hpcrbto.study.run import run_study
+
+    job = load_job(arguments.job, arguments.overrides)
+    output = Path(arguments.output or Path("results") / Path(arguments.job).stem)
+    with progress(silent=arguments.quiet or world.rank > 0) as listener:
+        result = run_study(job, output, world, listener, arguments.fresh)
+    if world.rank == 0:
+        if not arguments.quiet:
+            print(closing_summary(result))
+        for warning in result.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+    return exit_codes.OF_STATUS[result.status]

@@ -1,0 +1,9 @@
+"""What the process returns."""
+
+DONE = 0
+INTERNAL = 1
+INVALID = 2
+MISSED = 3
+STOPPED = 75  # EX_TEMPFAIL: run the same command again
+
+OF_STATUS = {"ok": DONE, "unverified": DONE, "target_missed": MISSED, "not_converged": MISSED, "interrupted": STOPPED}

@@ -1,0 +1,21 @@
+"""The arguments of the commands that take a job."""
+
+import argparse
+
+
+def add_job(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", metavar="JOB", help="the job file (TOML)")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="overrides",
+        metavar="KEY=VALUE",
+        help="override a key, as in optimize.beta=3.5; the value is TOML, or else a string",
+    )
+
+
+def add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="DIR", help="the result folder (default: results/<the job's stem>)")
+    parser.add_argument("--fresh", action="store_true", help="start again, removing what hpcrbto wrote in DIR")
+    parser.add_argument("--quiet", action="store_true", help="print nothing but errors and warnings")

@@ -1,0 +1,79 @@
+"""The entry point: picks the command, and turns every way of ending into one message and an exit code."""
+
+import argparse
+import io
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, NoReturn
+
+from hpcrbto.cli import exit_codes
+from hpcrbto.cli.world import limit_threads, start_world
+from hpcrbto.errors import InputError, RunError
+from hpcrbto.version import __version__
+
+if TYPE_CHECKING:
+    from hpcrbto.parallel.team import Team
+
+COMMANDS = ("run", "check")
+_SECONDS_TO_AGREE = 5.0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError("", f"{message} (see `{self.prog} --help`)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="hpcrbto", description="Finds the lightest structure that meets a failure probability.")
+    parser.add_argument("--version", action="version", version=f"hpcrbto {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"hpcrbto.cli.commands.{name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(execute=module.execute)
+    return parser
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace", line_buffering=True)  # batch jobs often have an ASCII locale
+    limit_threads()
+    try:
+        arguments = _parser().parse_args(words)
+    except InputError as error:
+        return _refuse(error, start_world())
+    world = start_world()
+    try:
+        return int(arguments.execute(arguments, world))
+    except InputError as error:
+        return _refuse(error, world)
+    except RunError as error:
+        return _abort(f"error: {error}", exit_codes.INTERNAL, world)
+    except Exception:
+        return _abort(f"{traceback.format_exc()}internal error on rank {world.rank}", exit_codes.INTERNAL, world)
+
+
+def _refuse(error: InputError, world: "Team") -> int:
+    """Printed once if every rank met it. If some did not, they are waiting in a collective and must be ended."""
+    if world.size > 1:
+        arrival, deadline = world.comm.Ibarrier(), time.monotonic() + _SECONDS_TO_AGREE
+        while not arrival.Test():
+            if time.monotonic() > deadline:
+                return _abort(f"error: {error}", exit_codes.INVALID, world)
+            time.sleep(0.005)
+    if world.rank == 0:
+        print(f"error: {error}", file=sys.stderr)
+    return exit_codes.INVALID
+
+
+def _abort(message: str, code: int, world: "Team") -> int:
+    print(message, file=sys.stderr, flush=True)
+    if world.size > 1:
+        time.sleep(0.2)  # lets the launcher pass the message on before it ends us
+        world.comm.Abort(code)
+    return code

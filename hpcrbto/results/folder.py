@@ -1,0 +1,117 @@
+"""The result folder: which files in it are ours, and how they are replaced safely. For rank 0 only."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from hpcrbto.errors import InputError, RunError
+
+MANIFEST = ".hpcrbto.json"
+MANIFEST_FORMAT = 1
+PRODUCT_FILES = frozenset(
+    {"summary.json", "job.toml", "report.html", "checkpoint.h5", "design.xdmf", "design.h5"}
+    | {"history.xdmf", "history.h5", "history.csv"}
+)
+_PARTIAL = ".hpcrbto-partial-"
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # what file browsers leave by looking
+
+
+class ResultFolder:
+    def __init__(self, path: Path, job_hash: str) -> None:
+        self.path, self._job_hash = path, job_hash
+
+    def check(self, fresh: bool) -> None:
+        """Refuses a folder that cannot be written, or in which something would be lost. Changes nothing."""
+        self._check_writable()
+        if not self.path.exists():
+            return
+        owner, ours = self._manifest()
+        present = {entry.name for entry in self.path.iterdir() if not entry.name.startswith(".hpcrbto")}
+        foreign = sorted(present - ours - set(_LITTER))
+        if clashes := [name for name in foreign if name in PRODUCT_FILES]:
+            raise self._refusal(
+                f"its {clashes[0]} was not written by hpcrbto and would be lost; choose another with -o"
+            )
+        if fresh:
+            return
+        if owner not in (None, self._job_hash) and present & ours - {"job.toml"}:
+            raise self._refusal(
+                "holds the results of another job; choose another with -o, or replace them with --fresh"
+            )
+        resuming = owner == self._job_hash and "checkpoint.h5" in present
+        if foreign and not resuming:
+            names = ", ".join(foreign[:3]) + (", …" if len(foreign) > 3 else "")
+            raise self._refusal(
+                f"holds other files ({names}); choose another with -o, or write beside them with --fresh"
+            )
+
+    def begin(self, job_text: str, fresh: bool) -> None:
+        """Clears what an earlier run wrote, but for this job's checkpoints, and stores the job."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        owner, ours = self._manifest()
+        kept = {name for name in ours if name.startswith("checkpoint") and owner == self._job_hash and not fresh}
+        # The summary goes first: a folder that has one is complete.
+        for name in sorted(ours - kept, key=lambda name: name != "summary.json"):
+            (self.path / name).unlink(missing_ok=True)
+        for partial in self.path.glob(f"{_PARTIAL}*"):
+            partial.unlink()
+        self._record(kept)
+        self.write_text("job.toml", job_text)
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """A temporary path to write to, which then takes the place of `name` in one step."""
+        ours = self._manifest()[1]
+        if name not in ours:
+            self._record(ours | {name})
+        with replacing(self.path / name) as partial:
+            yield partial
+
+    def write_text(self, name: str, text: str) -> None:
+        with self.writing(name) as partial:
+            partial.write_text(text, encoding="utf-8")
+
+    def _manifest(self) -> tuple[str | None, set[str]]:
+        """The hash of the job that wrote here, and the files that it wrote."""
+        try:
+            manifest = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
+            return manifest["job_hash"], {name for name in manifest["files"] if Path(name).name == name}
+        except (OSError, ValueError, KeyError, TypeError):
+            return None, set()
+
+    def _record(self, files: set[str]) -> None:
+        with replacing(self.path / MANIFEST) as partial:
+            partial.write_text(
+                json.dumps({"format": MANIFEST_FORMAT, "job_hash": self._job_hash, "files": sorted(files)})
+            )
+
+    def _check_writable(self) -> None:
+        nearest = next(path for path in (self.path.absolute(), *self.path.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise self._refusal(f"{nearest} is a file, not a folder")
+        try:
+            tempfile.TemporaryFile(dir=nearest, prefix=_PARTIAL).close()
+        except OSError as error:
+            raise self._refusal(f"cannot be written: {error.strerror}") from None
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError("result folder", cause, str(self.path))
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """Write, flush to the disk, rename: a reader finds the old file or the new one, never a part."""
+    partial = target.with_name(_PARTIAL + target.name)
+    try:
+        yield partial
+        with partial.open("rb") as written:
+            os.fsync(written.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise RunError(f"cannot write {target}: {os.strerror(error.errno) if error.errno else error}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()

@@ -1,0 +1,82 @@
+"""The course of an optimisation: a row for every iteration, and the design at as many as fit in memory."""
+
+import csv
+import io
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.parallel.team import Team
+from hpcrbto.results.folder import ResultFolder
+from hpcrbto.results.xdmf import write_series
+
+_MOST_FRAMES = 256
+_MOST_BYTES = 100e6
+
+
+@dataclass(frozen=True)
+class Row:
+    objective: float
+    beta: float | None
+    note: str
+
+
+class History:
+    """Past its limits it drops every other frame, and takes new ones half as often."""
+
+    def __init__(self, world: Team) -> None:
+        self._world = world
+        self.rows: list[Row] = []
+        self.frames: dict[int, Mesh] = {}  # by iteration, on rank 0
+        self._stride = 1
+
+    @property
+    def iterations(self) -> int:
+        return len(self.rows)
+
+    def record(self, objective: float, beta: float | None, note: str, frame: Callable[[], Mesh | None]) -> None:
+        """Collective."""
+        self.rows.append(Row(float(objective), None if beta is None else float(beta), note))
+        if (self.iterations - 1) % self._stride:
+            return
+        mesh = frame()
+        if mesh is not None and self._world.rank == 0:
+            self._keep(mesh)
+        self._stride = self._world.broadcast(self._stride)
+
+    def write(self, folder: ResultFolder) -> None:
+        if not self.rows:
+            return
+        text = io.StringIO()
+        table = csv.writer(text, lineterminator="\n")
+        table.writerow(("iteration", "objective", "beta", "pf", "note"))
+        for iteration, row in enumerate(self.rows, 1):
+            known = row.beta is not None and np.isfinite(row.beta)
+            figures = (f"{row.beta:.6g}", f"{ndtr(-row.beta):.6g}") if known and row.beta is not None else ("", "")
+            table.writerow((iteration, f"{row.objective:.10g}", *figures, row.note))
+        folder.write_text("history.csv", text.getvalue())
+        if self.frames:
+            write_series(folder, list(self.frames.values()), list(self.frames))
+
+    def _keep(self, mesh: Mesh) -> None:
+        compact = {name: np.array(values, np.float32) for name, values in mesh.cell_data.items()}
+        mesh = Mesh(mesh.points, mesh.blocks, cell_data=compact)
+        if self.frames and _same_geometry(last := next(reversed(self.frames.values())), mesh):
+            mesh = replace(last, cell_data=compact)
+        self.frames[self.iterations] = mesh
+        arrays = {
+            id(array): array.nbytes
+            for kept in self.frames.values()
+            for array in (kept.points, *(block.nodes for block in kept.blocks), *kept.cell_data.values())
+        }
+        if len(self.frames) > _MOST_FRAMES or (sum(arrays.values()) > _MOST_BYTES and len(self.frames) > 8):
+            self._stride *= 2
+            self.frames = {step: kept for step, kept in self.frames.items() if (step - 1) % self._stride == 0}
+
+
+def _same_geometry(one: Mesh, other: Mesh) -> bool:
+    pairs = zip(one.blocks, other.blocks, strict=False)
+    return np.array_equal(one.points, other.points) and all(np.array_equal(a.nodes, b.nodes) for a, b in pairs)

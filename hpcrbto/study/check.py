@@ -1,0 +1,38 @@
+"""Builds a job's model without solving it, and says what it holds."""
+
+from dataclasses import asdict
+from typing import Any
+
+from hpcrbto.job.schema import Job
+from hpcrbto.parallel.team import Team
+from hpcrbto.results.summary import plain
+from hpcrbto.study.assemble import problem_of
+from hpcrbto.study.groups import ranks_for
+from hpcrbto.study.load import blaming
+from hpcrbto.study.optimisation import first_task
+from hpcrbto.study.run import open_session
+from hpcrbto.study.session import Deaf
+from hpcrbto.study.targets import event_name, targets_of
+
+
+def understand(job: Job, world: Team) -> dict[str, Any]:
+    """Collective. The job may be meant for more ranks than check it, so its `group_size` is set aside."""
+    here = job.model_copy(update={"parallel": job.parallel.model_copy(update={"group_size": "auto"})})
+    with blaming(job.file), ranks_for(here, world) as ranks:
+        session = open_session(job, world, Deaf())
+        problem = problem_of(job, ranks)
+        if job.optimize:
+            first_task(session, problem)
+        facts = {
+            "title": job.title,
+            "kind": job.model.kind,
+            **asdict(problem.model.facts()),
+            "variables": list(job.random_variables),
+            "random_dimension": problem.variables(problem.start).dimension,
+            "design_variables": list(job.design),
+            "limit_states": list(job.limit_state),
+            "method": job.reliability.method if job.random else None,
+            "strategy": job.optimize.strategy if job.optimize else None,
+            "target_beta": {event_name(job, target.event): target.beta for target in targets_of(job)},
+        }
+    return plain(facts)

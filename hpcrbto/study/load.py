@@ -1,0 +1,39 @@
+"""A job from a file or a dict, with every check that needs no model."""
+
+import copy
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.read import Overrides, apply_overrides, read_tables
+from hpcrbto.job.schema import Job
+from hpcrbto.study.options import choices_of
+from hpcrbto.study.targets import check_targets
+
+
+@contextmanager
+def blaming(file: str) -> Iterator[None]:
+    """Names the job file in the errors that name no other."""
+    try:
+        yield
+    except InputError as error:
+        error.file = error.file or file
+        raise
+
+
+def load_job(path: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides | None = None) -> Job:
+    """Reads a job file, or takes a dict laid out as one.
+
+    `overrides` are as `--set` takes them, `["optimize.beta=3.5"]`, or a mapping, `{"optimize.beta": 3.5}`.
+    Raises `InputError`.
+    """
+    file = "" if isinstance(path, Mapping) else os.fspath(path)
+    with blaming(file):
+        tables = copy.deepcopy(dict(path)) if isinstance(path, Mapping) else read_tables(Path(file))
+        apply_overrides(tables, overrides or ())
+        job = Job.from_dict(tables, file)
+        check_targets(job, choices_of(job))
+    return job

@@ -1,0 +1,114 @@
+"""A job with [optimize]: design, calibrate, then verify on samples that nothing has seen."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from scipy.special import ndtr
+
+from hpcrbto.errors import InputError
+from hpcrbto.optimize.interface import Outcome, Target, Task
+from hpcrbto.optimize.problem import Problem
+from hpcrbto.reliability.interface import Estimate, Request
+from hpcrbto.reliability.verification import verify
+from hpcrbto.study.assemble import assessor_of
+from hpcrbto.study.calibration import best, calibrate
+from hpcrbto.study.options import STRATEGY_CATALOGUE, Chosen
+from hpcrbto.study.session import Findings, Session
+from hpcrbto.study.targets import event_name, needs_target, scope_events, targets_of, tolerance_of
+from hpcrbto.study.verdict import verdict
+
+
+def first_task(session: Session, problem: Problem) -> Task:
+    """Raises `InputError` if the job's strategy does not suit its model."""
+    job, strategy = session.job, session.choices.strategy
+    assert job.optimize is not None and strategy is not None
+    assessor = assessor_of(job, session.choices)
+    task = Task(problem, targets_of(job), assessor, job.optimize.max_iterations, None, session.monitor)
+    if not problem.team.sum(float(len(problem.start))):
+        raise InputError("optimize", "there is nothing to vary: leave out `model.area`, or add a table [design.NAME]")
+    if session.choices.baseline:
+        task = replace(task, targets=tuple(Target(event, 3.0) for event in scope_events(job)))  # until it is known
+    if refusal := strategy.refusal(task):
+        others = ", ".join(STRATEGY_CATALOGUE.suitable(task))
+        raise InputError("optimize.strategy", f"{refusal.rstrip('.')}. Strategies that suit this job: {others}")
+    return task
+
+
+def optimise(session: Session, problem: Problem, warm_start: Outcome | None = None) -> tuple[Findings, Outcome]:
+    """`warm_start` is the outcome of the same problem under other targets."""
+    job, strategy = session.job, session.choices.strategy
+    assert job.optimize is not None and strategy is not None
+    task = first_task(session, problem)
+    targets = _baseline_targets(session, task, session.choices.baseline) if session.choices.baseline else task.targets
+
+    def design(number: int, inner: tuple[Target, ...], previous: Outcome | None) -> Outcome:
+        aims = ", ".join(f"{target.beta:.3f}" for target in inner)
+        session.listener.stage(
+            f"Calibrating: inner β = {aims}" if number else f"Optimising by the strategy '{strategy.name}'"
+        )
+        return _design(
+            session, strategy, replace(task, targets=inner, previous=previous or warm_start), f"round {number}"
+        )
+
+    def check(number: int, outcome: Outcome) -> Estimate:
+        return _sample(session, outcome, targets, f"calibrate {number}")
+
+    verifying = job.reliability.verify and bool(job.random)
+    if verifying and job.optimize.calibrate and needs_target(strategy):
+        rounds = calibrate(targets, tolerance_of(job), design, check)
+    else:
+        rounds = [(design(0, targets, None), True)]
+    outcome, verified = best(rounds), None
+    if verifying:
+        session.listener.stage("Verifying the design on fresh samples")
+        verified = _sample(session, outcome, targets, "verify")
+    status, warnings = verdict(job, targets, verified or outcome.estimate, outcome.converged)
+    if not outcome.reachable and not targets:
+        status = "target_missed"
+    if targets and not verifying:
+        status = "unverified" if status == "ok" else status
+        warnings.append("the design has not been verified, since reliability.verify is false")
+    if status == "target_missed" and not job.optimize.calibrate and outcome.reachable and needs_target(strategy):
+        warnings.append("calibration is off: with optimize.calibrate = true the design is moved onto its target")
+    effort = {
+        "assessments": sum(each.assessments for each, _ in rounds),
+        "evaluations": sum(each.evaluations for each, _ in rounds),
+        "calibrations": len(rounds) - 1,
+    }
+    all_warnings = (*warnings, *outcome.warnings)
+    findings = Findings(
+        outcome.problem, outcome.x, status, targets, outcome.estimate, verified, all_warnings, outcome.gap, effort
+    )
+    return findings, outcome
+
+
+def _design(session: Session, strategy: Chosen, task: Task, name: str) -> Outcome:
+    with session.timed("optimize"):
+        return strategy.module.design(replace(task, journal=session.journal.child(name)), strategy.options)
+
+
+def _sample(session: Session, outcome: Outcome, targets: Sequence[Target], purpose: str) -> Estimate:
+    """Sized beforehand, for a half-width in β of a quarter of the tolerance."""
+    job = session.job
+    request = Request(
+        scope_events(job), job.reliability.cov, job.reliability.verify_evaluations, job.reliability.seed, purpose
+    )
+    if targets:
+        beta = max(target.beta for target in targets)
+        pf_per_beta = math.exp(-beta * beta / 2) / math.sqrt(2 * math.pi) / ndtr(-beta)
+        cov = float(tolerance_of(job) / 4 / 1.96 * pf_per_beta)
+        request = replace(request, events=tuple(target.event for target in targets), cov=cov, target_beta=beta)
+    with session.timed("verify"):
+        return verify(outcome.problem.at(outcome.x).limit_state(), request)
+
+
+def _baseline_targets(session: Session, task: Task, baseline: Chosen) -> tuple[Target, ...]:
+    session.listener.stage("Finding the safety-factor design, whose failure probability is the target")
+    outcome = _design(session, baseline, replace(task, targets=()), "baseline")
+    rough = _sample(session, outcome, (), "baseline pilot")
+    if all(0 < rough.of(event).pf < 1 for event in scope_events(session.job)):
+        return targets_of(session.job, _sample(session, outcome, targets_of(session.job, rough), "baseline"))
+    event = next(event for event in scope_events(session.job) if not 0 < rough.of(event).pf < 1)
+    cause = f"the safety-factor design has Pf = {rough.of(event).pf:g} for {event_name(session.job, event)}"
+    raise InputError("optimize.pf", f"{cause}, which cannot be a target; change `safety_factor`")

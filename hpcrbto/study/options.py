@@ -1,0 +1,105 @@
+"""Finds the job's method and strategy in their tables, and checks their own keys against their `Options`."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from types import ModuleType
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from hpcrbto.errors import InputError, suggestion
+from hpcrbto.job.fields import first_fault, lower_case
+from hpcrbto.job.schema import Job
+from hpcrbto.job.settings import Choice
+from hpcrbto.optimize.strategies.table import STRATEGIES, strategy
+from hpcrbto.reliability.methods import METHODS, method
+
+
+@dataclasses.dataclass(frozen=True)
+class Chosen:
+    name: str
+    module: ModuleType
+    options: Any
+
+    def refusal(self, subject: object) -> str | None:
+        """Why it cannot serve this limit state or task, if so."""
+        return self.module.refusal(subject, self.options) if hasattr(self.module, "refusal") else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    method: Chosen
+    gradient_method: Chosen | None
+    strategy: Chosen | None
+    baseline: Chosen | None  # the safety-factor design behind `pf = "deterministic"`
+
+
+@dataclasses.dataclass(frozen=True)
+class Catalogue:
+    table: str
+    noun: str
+    names: Collection[str]
+    find: Callable[[str], ModuleType]
+
+    def keys_of(self, name: str) -> list[str]:
+        return [field.name for field in dataclasses.fields(self.find(name).Options)]
+
+    def choose(self, settings: Choice, picks: Mapping[str, str]) -> dict[str, Chosen]:
+        """`picks` maps the keys that name a choice to its name. The table's loose keys go to every pick that has them."""
+        for key, name in [*picks.items(), *((name, name) for name in settings.tables)]:
+            if name not in self.names:
+                raise InputError(f"{self.table}.{key}", f"unknown {self.noun} '{name}'; {suggestion(name, self.names)}")
+        for key in settings.own_keys:
+            if not any(key in self.keys_of(name) for name in picks.values()):
+                raise InputError(f"{self.table}.{key}", self._stray(key, settings, next(iter(picks.values()))))
+        for name, keys in settings.tables.items():
+            for key in keys.keys() - set(self.keys_of(name)):
+                known = [*self.keys_of(name), *type(settings).model_fields]
+                raise InputError(f"{self.table}.{name}.{key}", f"unknown key; {suggestion(key, known)}")
+        return {key: self._bound(name, settings) for key, name in picks.items()}
+
+    def suitable(self, subject: object) -> list[str]:
+        """The choices that would serve `subject` with their default options."""
+        defaults = (Chosen(name, self.find(name), self.find(name).Options()) for name in self.names)
+        return [chosen.name for chosen in defaults if chosen.refusal(subject) is None]
+
+    def _stray(self, key: str, settings: Choice, chosen: str) -> str:
+        if users := [name for name in self.names if key in self.keys_of(name)]:
+            return (
+                f"the {self.noun} '{chosen}' would ignore this key, which belongs to {', '.join(users)}; "
+                f"to keep it in the job, move it to [{self.table}.{users[0]}]"
+            )
+        return f"unknown key; {suggestion(key, [*type(settings).model_fields, *self.keys_of(chosen)])}"
+
+    def _bound(self, name: str, settings: Choice) -> Chosen:
+        module, own_table = self.find(name), settings.tables.get(name, {})
+        loose = {key: value for key, value in settings.own_keys.items() if key in self.keys_of(name)}
+        # A loose key wins, so that `--set reliability.divisions=4` has its effect.
+        keys = {key: lower_case(value) for key, value in (own_table | loose).items()}
+        if not keys:
+            return Chosen(name, module, module.Options())
+        try:
+            return Chosen(name, module, TypeAdapter(module.Options).validate_python(keys))
+        except ValidationError as error:
+            fault = first_fault(error)
+            key = fault.key.split(".")[0]  # what follows names a branch of a union
+            table = self.table if key.split("[")[0] in loose else f"{self.table}.{name}"
+            raise InputError(f"{table}.{key}".rstrip("."), fault.cause) from None
+
+
+METHOD_CATALOGUE = Catalogue("reliability", "method", METHODS, method)
+STRATEGY_CATALOGUE = Catalogue("optimize", "strategy", STRATEGIES, strategy)
+
+
+def choices_of(job: Job) -> Choices:
+    picks = {"method": job.reliability.method}
+    if job.reliability.gradient_method:
+        if job.optimize is None:
+            raise InputError("reliability.gradient_method", "only an optimisation needs a gradient; add [optimize]")
+        picks["gradient_method"] = job.reliability.gradient_method
+    methods = METHOD_CATALOGUE.choose(job.reliability, picks)
+    strategies: dict[str, Chosen] = {}
+    if job.optimize:
+        baseline = {"pf": "deterministic"} if job.optimize.pf == "deterministic" else {}
+        strategies = STRATEGY_CATALOGUE.choose(job.optimize, {"strategy": job.optimize.strategy, **baseline})
+    return Choices(methods["method"], methods.get("gradient_method"), strategies.get("strategy"), strategies.get("pf"))

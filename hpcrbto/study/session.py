@@ -1,0 +1,67 @@
+"""What the stages of one run share, and what they find."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from hpcrbto.arrays import Array
+from hpcrbto.job.schema import Job
+from hpcrbto.journal import Journal
+from hpcrbto.optimize.interface import Step, Target
+from hpcrbto.optimize.problem import Problem
+from hpcrbto.parallel.team import Team
+from hpcrbto.reliability.interface import Estimate
+from hpcrbto.results.history import History
+from hpcrbto.study.options import Choices
+
+
+class Listener(Protocol):
+    """Hears of a run's progress, on rank 0 only."""
+
+    def stage(self, text: str) -> None: ...
+    def step(self, iteration: int, step: Step) -> None: ...
+
+
+class Deaf:
+    def stage(self, text: str) -> None:
+        return None
+
+    def step(self, iteration: int, step: Step) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Session:
+    job: Job
+    choices: Choices
+    world: Team
+    journal: Journal
+    listener: Listener
+    history: History
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+
+    def monitor(self, step: Step) -> None:
+        """Collective."""
+        self.history.record(step.objective, step.beta, step.note, step.frame)
+        self.listener.step(self.history.iterations, step)
+
+
+@dataclass(frozen=True)
+class Findings:
+    problem: Problem  # of the structure that is delivered
+    x: Array
+    status: str
+    targets: tuple[Target, ...] = ()
+    estimate: Estimate | None = None
+    verified: Estimate | None = None
+    warnings: tuple[str, ...] = ()
+    gap: float | None = None
+    effort: dict[str, int] = field(default_factory=dict)  # counts for the summary

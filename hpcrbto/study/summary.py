@@ -1,0 +1,136 @@
+"""A run's findings as the content of summary.json."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpcrbto.modes import Event
+from hpcrbto.optimize.interface import Target
+from hpcrbto.optimize.problem import Instance
+from hpcrbto.reliability.interface import Estimate, Probability
+from hpcrbto.results.summary import RESULT_FORMAT, versions
+from hpcrbto.study.identity import job_hash
+from hpcrbto.study.session import Findings, Session
+from hpcrbto.study.targets import scope_events, scope_of
+
+_MOST_COPIES_LISTED = 200  # of a `per` variable in a design point; the field itself shows in design.xdmf
+
+
+def summarise(session: Session, findings: Findings) -> dict[str, Any]:
+    """Collective."""
+    job, problem = session.job, findings.problem
+    instance = problem.at(findings.x)
+    event = _headline_event(session, findings)
+    warnings = [*findings.warnings]
+    for estimate in (findings.estimate, findings.verified):
+        warnings += estimate.warnings if estimate else ()
+    responses = _responses(instance)
+    warnings += [*instance.analysis.remarks(), *instance.variables.remarks()]
+    return {
+        **heading(session, findings.status),
+        "objective": problem.model.objective(instance.design)[0],
+        "design": dict(instance.design.named),
+        "target": _target(session, findings, event),
+        "estimate": _estimate(findings.estimate, instance, event),
+        "verified": _estimate(findings.verified, instance, event),
+        "responses": responses if job.is_structure or not job.random else None,
+        "gap": findings.gap,
+        **findings.effort,
+        "warnings": list(dict.fromkeys(warnings)),
+        "group_size": problem.ranks.group.size,
+    }
+
+
+def heading(session: Session, status: str) -> dict[str, Any]:
+    """The summary of a run that has no findings yet."""
+    job = session.job
+    return {
+        "format": RESULT_FORMAT,
+        "status": status,
+        "title": job.title,
+        "kind": job.model.kind,
+        "strategy": job.optimize.strategy if job.optimize else None,
+        "objective": None,
+        "objective_name": _objective_name(session),
+        "design": {},
+        **dict.fromkeys(("target", "estimate", "verified", "responses", "gap")),
+        "iterations": session.history.iterations,
+        "warnings": [],
+        "ranks": session.world.size,
+        "seconds": session.seconds,
+        "seed": job.reliability.seed,
+        "job_hash": job_hash(job),
+        "versions": versions(),
+    }
+
+
+def _objective_name(session: Session) -> str:
+    job = session.job
+    if not job.is_structure:
+        return "objective"
+    return "mass" if job.material.density or any(region.density for region in job.region) else "volume"
+
+
+def _headline_event(session: Session, findings: Findings) -> Event:
+    """The scope's event; under `each`, the limit state that is closest to missing its target."""
+    events, evidence = scope_events(session.job), findings.verified or findings.estimate
+    if evidence is None or not events:
+        return events[0] if events else "system"
+    asked = {target.event: target.beta for target in findings.targets}
+    return min(events, key=lambda event: evidence.of(event).beta - asked.get(event, -math.inf if asked else 0.0))
+
+
+def _target(session: Session, findings: Findings, event: Event) -> dict[str, Any] | None:
+    def figures(target: Target | None) -> dict[str, Any]:
+        return {"beta": target.beta, "pf": target.pf} if target else {"beta": None, "pf": None}
+
+    if not findings.targets:
+        return None
+    by_event = {target.event: target for target in findings.targets}
+    own = {name: figures(by_event[index]) for index, name in enumerate(session.job.limit_state) if index in by_event}
+    return {**figures(by_event.get(event)), "scope": scope_of(session.job), **({"limit_states": own} if own else {})}
+
+
+def _figures(probability: Probability) -> dict[str, Any]:
+    return {
+        "pf": probability.pf,
+        "beta": probability.beta,
+        "pf_interval": probability.interval,
+        "std_error": probability.std_error,
+    }
+
+
+def _estimate(estimate: Estimate | None, instance: Instance, event: Event) -> dict[str, Any] | None:
+    if estimate is None:
+        return None
+    states = {}
+    for name, state in zip(instance.analysis.modes.names, estimate.states, strict=True):
+        states[name] = _figures(state)
+        if state.design_point is not None and len(state.design_point) == instance.variables.dimension:
+            physical = instance.variables.to_physical(state.design_point[None])
+            listed = {name: values[0] for name, values in physical.items() if values[0].size <= _MOST_COPIES_LISTED}
+            states[name] |= {"design_point": listed, "importance": instance.variables.importance(state.design_point)}
+    return {
+        "method": estimate.method,
+        **_figures(estimate.of(event)),
+        "evaluations": estimate.evaluations,
+        "converged": estimate.converged,
+        **({"reason": estimate.reason} if estimate.reason else {}),
+        **({"details": dict(estimate.details)} if estimate.details else {}),
+        "system": _figures(estimate.system),
+        "sum": _figures(estimate.total),
+        "limit_states": states,
+    }
+
+
+def _responses(instance: Instance) -> dict[str, float]:
+    """Each limit state's largest response, with every variable at its mean."""
+    analysis = instance.analysis
+    if not analysis.modes.columns:
+        return {}
+    responses = analysis.respond(instance.variables.means())[0]
+    return {
+        name: float(np.max(responses[analysis.modes.columns_of(index)], initial=-np.inf))
+        for index, name in enumerate(analysis.modes.names)
+    }

@@ -1,0 +1,86 @@
+"""What the job asks for, and whether an estimate meets it."""
+
+from collections.abc import Sequence
+
+from scipy.special import ndtri
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.schema import Job
+from hpcrbto.job.settings import Optimize
+from hpcrbto.modes import Event
+from hpcrbto.optimize.interface import Target
+from hpcrbto.reliability.interface import Estimate, Probability
+from hpcrbto.study.options import Choices, Chosen
+
+
+def beta_of(pf: float) -> float:
+    return Probability(pf).beta
+
+
+def needs_target(strategy: Chosen) -> bool:
+    return bool(getattr(strategy.module, "NEEDS_TARGET", True))
+
+
+def scope_of(job: Job) -> str:
+    return job.optimize.scope if job.optimize else "system"
+
+
+def tolerance_of(job: Job) -> float:
+    return (job.optimize or Optimize()).tolerance
+
+
+def scope_events(job: Job) -> tuple[Event, ...]:
+    if scope_of(job) == "each":
+        return tuple(range(len(job.limit_state)))
+    return ("sum",) if scope_of(job) == "sum" else ("system",)
+
+
+def targets_of(job: Job, baseline: Estimate | None = None) -> tuple[Target, ...]:
+    """The scope's targets, and one for each limit state that has its own. `baseline` serves `pf = "deterministic"`."""
+    betas: dict[Event, float | None] = {}
+    if job.optimize:
+        for event in scope_events(job):
+            betas[event] = baseline.of(event).beta if baseline else _asked(job.optimize.beta, job.optimize.pf)
+    for index, state in enumerate(job.limit_state.values()):
+        if state.given("beta", "pf"):
+            betas[index] = _asked(state.beta, state.pf)
+    return tuple(Target(event, beta) for event, beta in betas.items() if beta is not None)
+
+
+def _asked(beta: float | None, pf: float | str | None) -> float | None:
+    return float(-ndtri(pf)) if isinstance(pf, float) else beta
+
+
+def check_targets(job: Job, choices: Choices) -> None:
+    if job.optimize is None or choices.strategy is None:
+        return
+    targets, optimize = targets_of(job), job.optimize
+    if not job.random and (optimize.strategy != "deterministic" or targets or choices.baseline):
+        raise InputError(
+            "optimize",
+            "the job has no random variable, so it has no reliability to design for; "
+            'add a table [random.NAME], or set strategy = "deterministic" and give no target',
+        )
+    if choices.baseline or not needs_target(choices.strategy):
+        return
+    if not targets:
+        raise InputError("optimize", "needs a target: give `beta` or `pf`")
+    if not optimize.given("beta", "pf"):
+        for index, name in enumerate(job.limit_state):
+            if index not in [target.event for target in targets]:
+                raise InputError(f"limit_state.{name}", "has no target: give `beta` or `pf` here or in [optimize]")
+
+
+def assured_beta(probability: Probability) -> float:
+    """The β at the unsafe end of the interval, where there is one."""
+    return beta_of(probability.interval[1]) if probability.interval else probability.beta
+
+
+def missed(targets: Sequence[Target], estimate: Estimate, tolerance: float) -> list[Target]:
+    return [target for target in targets if not assured_beta(estimate.of(target.event)) >= target.beta - tolerance]
+
+
+def event_name(job: Job, event: Event) -> str:
+    if isinstance(event, str):
+        return "the system" if event == "system" else "the sum over the modes"
+    return f"the limit state '{list(job.limit_state)[event]}'"

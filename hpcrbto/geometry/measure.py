@@ -1,5 +1,7 @@
 """Sizes of a mesh: lengths, areas, its box and its groups."""
 
+import re
+
 import numpy as np
 
 from hpcrbto.arrays import Array
@@ -40,8 +42,12 @@ def bounding_box(mesh: Mesh) -> Array:
 
 
 def group_sizes(mesh: Mesh) -> dict[str, int]:
-    """The number of nodes in each named group."""
-    return {name: len(group.nodes) for name, group in mesh.groups.items() if isinstance(name, str)}
+    """The number of nodes in each named group. `curve:1` and its like are numbered ones."""
+    return {
+        name: len(group.nodes)
+        for name, group in mesh.groups.items()
+        if isinstance(name, str) and not re.fullmatch(r"(point|curve|surface):\d+", name)
+    }
 
 
 def round_off(points: Array) -> float:

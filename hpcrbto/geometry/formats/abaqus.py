@@ -1,0 +1,146 @@
+"""The nodes, elements, sets and surfaces of an Abaqus or CalculiX deck, flat or in parts and instances."""
+
+import copy
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.geometry.formats.abaqus_part import Part, Sets
+from hpcrbto.geometry.formats.frames import rotated
+from hpcrbto.geometry.formats.keywords import Keyword, keywords
+from hpcrbto.geometry.formats.raw import Label, MeshFault, Numbering, RawCells, RawMesh, dimension_of
+
+_NOT_READ = ("NCOPY", "NMAP", "ELCOPY", "IMPORT")
+
+
+class _Deck:
+    """The assembly is a part too: it holds a flat deck's whole mesh, or else reference nodes."""
+
+    def __init__(self) -> None:
+        self.assembly = Part("")
+        self.parts: dict[str, Part] = {}
+        self.open: list[tuple[str, Part]] = []
+
+    def apply(self, keyword: Keyword) -> None:
+        if keyword.name in _NOT_READ:
+            raise ValueError("it is not supported; write the nodes and elements out in full")
+        if keyword.name == "PART":
+            part = self.parts[keyword.options.get("NAME", "").upper()] = Part(keyword.options.get("NAME", ""))
+            self.open.append(("Part", part))
+        elif keyword.name == "INSTANCE":
+            part = copy.deepcopy(self.parts[keyword.options["PART"].upper()])
+            part.name, part.placement = keyword.options.get("NAME", part.name), keyword.reals(7)
+            self.assembly.instances[part.name.upper()] = part
+            self.open.append(("Instance", part))
+        elif keyword.name == "ASSEMBLY":
+            self.open.append(("Assembly", self.assembly))
+        elif keyword.name in ("ENDPART", "ENDINSTANCE", "ENDASSEMBLY"):
+            del self.open[-1:]
+        else:
+            (self.open[-1][1] if self.open else self.assembly).apply(keyword)
+
+
+def read(path: Path) -> RawMesh:
+    deck = _Deck()
+    for keyword in keywords(path):
+        try:
+            deck.apply(keyword)
+        except ValueError as error:
+            raise MeshFault(f"has a *{keyword.name} that cannot be read: {error}") from None
+        except KeyError as error:
+            raise MeshFault(f"has a *{keyword.name} that needs {error}, which is not defined") from None
+    if deck.open:
+        raise MeshFault(f"is cut short: *{deck.open[-1][0]} has no *End {deck.open[-1][0]}")
+    return _joined([*(deck.assembly.instances or deck.parts).values(), deck.assembly])
+
+
+class _Rows:
+    """Where each part's nodes, or elements, lie in the joined mesh. Numbers that clash go on from the last."""
+
+    def __init__(self) -> None:
+        self.numbers: IntArray = np.empty(0, dtype=np.int64)
+        self._parts: dict[str, tuple[int, Numbering]] = {}
+
+    def add(self, part: Part, numbers: IntArray) -> None:
+        self._parts[part.name.upper()] = len(self.numbers), Numbering(numbers)
+        shift = self.numbers.max() if np.isin(numbers, self.numbers).any() else 0
+        self.numbers = np.concatenate([self.numbers, numbers + shift])
+
+    def find(self, owner: str, numbers: IntArray) -> IntArray:
+        """A set may name numbers that are not in use, as a generated range does."""
+        first, numbering = self._parts[owner]
+        rows = numbering.find(numbers)
+        return first + rows[rows >= 0]
+
+
+def _joined(parts: list[Part]) -> RawMesh:
+    several = sum(any(kind != "vertex" for kind, _ in part.elements) for part in parts) > 1
+    nodes, elements = _Rows(), _Rows()
+    points: list[Array] = []
+    blocks: list[RawCells] = []
+    for part in parts:
+        numbers, coordinates = part.node_table()
+        first_node, first = len(nodes.numbers), len(elements.numbers)
+        nodes.add(part, numbers)
+        elements.add(part, np.concatenate([numbers[:0], *(table[:, 0] for _, table in part.elements)]))
+        # A lone part keeps the coordinates that the file lists: its placement only moves the whole model.
+        points.append(_placed(coordinates, part.placement) if several else coordinates)
+        numbering = Numbering(numbers)
+        for kind, table in part.elements:
+            rows = numbering.cells(kind, table[:, 1:], table[:, 0]).nodes
+            blocks.append(RawCells(kind, first_node + rows, elements.numbers[first : first + len(table)]))
+            first += len(table)
+    node_sets = _labelled([(part, part.node_sets) for part in parts], nodes, several)
+    cell_sets = _labelled([(part, part.element_sets) for part in parts], elements, several)
+    for label, lines in _surfaces(parts, elements, blocks, several).items():
+        first = sum(len(block.nodes) for block in blocks)
+        blocks += lines
+        name = f"surface:{label}" if label in cell_sets or label in node_sets else label
+        cell_sets[name] = np.arange(first, first + sum(len(block.nodes) for block in lines))
+    spelling = {str(label).upper(): label for label in node_sets}
+    cell_sets = {spelling.get(str(label).upper(), label): rows for label, rows in cell_sets.items()}
+    return RawMesh(np.concatenate(points), blocks, nodes.numbers, node_sets, cell_sets)
+
+
+def _placed(points: Array, placement: Array) -> Array:
+    """An instance's first data line is a shift, and its second a rotation."""
+    if len(placement) > 0:
+        points = points + placement[0, :3]
+    if len(placement) > 1 and placement[1, 6]:
+        points = rotated(points, placement[1, :3], placement[1, 3:6], placement[1, 6])
+    return points
+
+
+def _labelled(sets: list[tuple[Part, Sets]], rows: _Rows, several: bool) -> dict[Label, IntArray]:
+    """A part's set is `Instance.Set` among several; its bare name, unless the assembly has that, means all."""
+    found: dict[Label, list[IntArray]] = defaultdict(list)
+    for part, of_part in sets:
+        for name, members in of_part.items():
+            chosen = [rows.find(owner or part.name.upper(), numbers) for owner, numbers in members]
+            if part.name and (several or name in found):
+                found[f"{part.name}.{name}"] = chosen
+            found[name] = found[name] + chosen if part.name else chosen
+    return {label: np.concatenate(chosen) for label, chosen in found.items() if chosen}
+
+
+def _surfaces(parts: list[Part], elements: _Rows, blocks: list[RawCells], several: bool) -> dict[Label, list[RawCells]]:
+    """The sides of plane cells that each *SURFACE names, as lines."""
+    lines: dict[Label, list[RawCells]] = defaultdict(list)
+    for side in range(4):
+        for label, rows in _labelled([(part, part.sides[side]) for part in parts], elements, several).items():
+            first = 0
+            for block in blocks:
+                cells = block.nodes[rows[(rows >= first) & (rows < first + len(block.nodes))] - first]
+                corners = 3 if block.kind.startswith("triangle") else 4
+                if len(cells) and dimension_of(block.kind) == 2 and side < corners:
+                    ends = [side, (side + 1) % corners]
+                    curved = cells.shape[1] > corners
+                    lines[label].append(
+                        RawCells("line3", cells[:, [*ends, corners + side]])
+                        if curved
+                        else RawCells("line", cells[:, ends])
+                    )
+                first += len(block.nodes)
+    return lines

@@ -1,0 +1,213 @@
+"""One scope of an Abaqus deck, with its own numbers and names, and the keywords that fill it."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.geometry.formats.frames import Frame, rectangular, unit
+from hpcrbto.geometry.formats.keywords import Keyword
+from hpcrbto.geometry.formats.raw import NODES, Numbering, real, solid_fault, unknown_fault
+
+Members = list[tuple[str, IntArray]]  # (instance in upper case, or "" for the set's own scope; numbers)
+
+_SOLID = re.compile(r"[A-Z]*C3D|SC[68]|CSS8|CCL|COH3D|Q3D|GK3D")
+_PLANE = re.compile(r"(?:CPS|CPEG?|CG?AX|[AD]C2D|[AD]CAX|COH2D|WARP2D|(?:SF)?M3D|R3D|STRI|D?S)([34689])")
+_BAR = re.compile(r"(?:T[23]D|DC1D)(?P<nodes>[23])|(?:B|PIPE)[23](?P<order>[123])|FRAME[23]D")
+_CONNECTOR = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN[23]D|DCOUP|GAP|JOINT|R2D|RB[23]D|RAX")
+_PLANE_KINDS = {"3": "triangle", "4": "quad", "6": "triangle6", "8": "quad8", "9": "quad9"}
+
+
+class Sets:
+    """Named sets. Case does not count, the first spelling is kept, and a repeated name adds to its set."""
+
+    def __init__(self) -> None:
+        self._sets: dict[str, tuple[str, Members]] = {}
+
+    def add(self, name: str | None, members: Members) -> None:
+        if name:
+            self._sets.setdefault(name.upper(), (name, []))[1].extend(members)
+
+    def __contains__(self, name: str) -> bool:
+        return name.upper() in self._sets
+
+    def __getitem__(self, name: str) -> Members:
+        return self._sets[name.upper()][1]
+
+    def items(self) -> Iterator[tuple[str, Members]]:
+        return iter(self._sets.values())
+
+
+class Part:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.placement: Array = np.empty((0, 7))
+        self.instances: dict[str, Part] = {}
+        self.elements: list[tuple[str, IntArray]] = []  # a kind, and rows of number and nodes
+        self.node_sets, self.element_sets = Sets(), Sets()
+        self.sides = [Sets() for _ in range(4)]  # the elements whose side S1 … S4 lies in each surface
+        self._nodes: list[Array] = [np.empty((0, 4))]
+        self._frame: Frame | None = None
+
+    def apply(self, keyword: Keyword) -> None:
+        readers = {
+            "NODE": self._node,
+            "ELEMENT": self._element,
+            "NSET": self._set,
+            "ELSET": self._set,
+            "SURFACE": self._surface,
+            "SYSTEM": self._system,
+            "NGEN": self._node_lines,
+            "NFILL": self._node_fill,
+            "ELGEN": self._element_rows,
+        }
+        if keyword.name in readers:
+            readers[keyword.name](keyword)
+
+    def node_table(self) -> tuple[IntArray, Array]:
+        table = np.concatenate(self._nodes)
+        return table[:, 0].astype(np.int64), table[:, 1:]
+
+    def _add_nodes(self, keyword: Keyword, numbers: IntArray, points: Array) -> None:
+        self._nodes.append(np.column_stack([numbers, points]))
+        self.node_sets.add(keyword.options.get("NSET"), [("", numbers)])
+
+    def _points(self, wanted: IntArray) -> Array:
+        numbers, points = self.node_table()
+        rows = Numbering(numbers).find(wanted)
+        if (rows < 0).any():
+            raise ValueError(f"node {wanted[rows < 0][0]} is not defined")
+        return points[rows]
+
+    def _node(self, keyword: Keyword) -> None:
+        table = keyword.reals(4)
+        system = keyword.options.get("SYSTEM", "R").upper()
+        if system == "S":  # Abaqus gives the longitude and then the latitude
+            table[:, 2:] = np.column_stack([90 - table[:, 3], table[:, 2]])
+        points = self._frame.place(table[:, 1:], system) if self._frame else rectangular(table[:, 1:], system)
+        self._add_nodes(keyword, table[:, 0].astype(np.int64), points)
+
+    def _system(self, keyword: Keyword) -> None:
+        self._frame = None
+        if keyword.lines:
+            table = keyword.reals(6)
+            origin = table[0, :3]
+            x = table[0, 3:] - origin if len(keyword.rows()[0]) > 3 else np.array([1.0, 0, 0])
+            z = unit(np.cross(x, table[1, :3] - origin)) if len(table) > 1 else np.array([0, 0, 1.0])
+            self._frame = Frame.by_z_axis(origin, origin + z, origin + x)
+
+    def _element(self, keyword: Keyword) -> None:
+        kind = _kind(keyword.options["TYPE"].upper())
+        table = keyword.records(1 + NODES[kind])
+        self._add_elements(keyword, kind, table[:, [0, 1, 3, 2]] if kind == "line3" else table)
+
+    def _add_elements(self, keyword: Keyword, kind: str, table: IntArray) -> None:
+        self.elements.append((kind, table))
+        self.element_sets.add(keyword.options.get("ELSET"), [("", table[:, 0])])
+
+    def _sets(self, kind: str) -> Sets:
+        return self.node_sets if kind == "NSET" else self.element_sets
+
+    def _set(self, keyword: Keyword) -> None:
+        instance = keyword.options.get("INSTANCE", "").upper()
+        if instance and instance not in self.instances:
+            raise KeyError(keyword.options["INSTANCE"])
+        if "GENERATE" in keyword.options:
+            ranges = keyword.reals(3).astype(np.int64)
+            members: Members = [(instance, np.arange(first, last + 1, step or 1)) for first, last, step in ranges]
+        elif keyword.name == "NSET" and "ELSET" in keyword.options:
+            named = self._members("ELSET", [keyword.options["ELSET"]], instance)
+            members = [(owner, self.instances.get(owner, self)._nodes_of(numbers)) for owner, numbers in named]
+        else:
+            members = self._members(keyword.name, [word for row in keyword.rows() for word in row if word], instance)
+        self._sets(keyword.name).add(keyword.options[keyword.name], members)
+
+    def _members(self, kind: str, words: list[str], instance: str = "") -> Members:
+        """Each word is a number or an earlier set, perhaps with `Instance.` in front."""
+        members: Members = [(instance, np.array([int(word) for word in words if word.isdigit()], dtype=np.int64))]
+        for word in (word for word in words if not word.isdigit()):
+            prefix, _, rest = word.upper().partition(".")
+            if instance and word in self.instances[instance]._sets(kind):
+                prefix, rest = instance, word
+            if rest and prefix in self.instances:
+                members += [(prefix, numbers) for _, numbers in self.instances[prefix]._members(kind, [rest])]
+            else:
+                members += self._sets(kind)[word]
+        return members
+
+    def _nodes_of(self, elements: IntArray) -> IntArray:
+        chosen = [table[np.isin(table[:, 0], elements), 1:].ravel() for _, table in self.elements]
+        return np.concatenate([elements[:0], *chosen])
+
+    def _surface(self, keyword: Keyword) -> None:
+        kind, name = keyword.options.get("TYPE", "ELEMENT").upper(), keyword.options.get("NAME")
+        for row in keyword.rows():
+            if kind == "NODE" and name and name not in self.node_sets:
+                self.node_sets.add(name, self._members("NSET", [row[0] for row in keyword.rows()]))
+            elif kind == "ELEMENT" and len(row) > 1 and re.fullmatch("[SE][1-4]", row[1].upper()):
+                self.sides[int(row[1][1]) - 1].add(name, self._members("ELSET", row[:1]))
+
+    def _node_lines(self, keyword: Keyword) -> None:
+        """Nodes at equal steps along straight lines, or along the shorter arcs about a centre."""
+        shape = keyword.options.get("LINE", "L").upper()
+        for row in keyword.reals(10):
+            first, last, step, middle = row[:4].astype(np.int64)
+            numbers = np.arange(first, last + np.sign(last - first), np.sign(last - first) * (abs(step) or 1))
+            share = np.linspace(0, 1, len(numbers))[:, None]
+            start, end = self._points(np.array([first, last]))
+            if shape == "L":
+                points = start + share * (end - start)
+            elif shape == "C" and not row[7:].any() and not self._frame and "SYSTEM" not in keyword.options:
+                centre = self._points(np.array([middle]))[0] if middle else row[4:7]
+                points = centre + _arc(start - centre, end - centre, share)
+            else:
+                raise ValueError("only straight lines and plain arcs are supported; write the nodes out in full")
+            self._add_nodes(keyword, numbers, points)
+
+    def _node_fill(self, keyword: Keyword) -> None:
+        """Nodes on straight lines between two sets, each interval 1/BIAS times the one before."""
+        if {"SINGULAR", "TWOSTEP"} & set(keyword.options):
+            raise ValueError("SINGULAR and TWO STEP are not supported; write the nodes out in full")
+        for row in keyword.rows():
+            first, last = (np.unique(np.concatenate([part for _, part in self.node_sets[name]])) for name in row[:2])
+            count = min(len(first), len(last))
+            intervals, step = int(row[2]), int(row[3]) if len(row) > 3 else 1
+            lengths = real(keyword.options.get("BIAS", "1")) ** -np.arange(intervals)
+            start, end = self._points(first[:count]), self._points(last[:count])
+            for index, share in enumerate(np.cumsum(lengths)[:-1] / lengths.sum(), start=1):
+                self._add_nodes(keyword, first[:count] + index * step, start + share * (end - start))
+            self.node_sets.add(keyword.options.get("NSET"), [("", first), ("", last)])
+
+    def _element_rows(self, keyword: Keyword) -> None:
+        """Copies of a master element in rows and layers: a count, a node step and an element step for each."""
+        for master, *steps in keyword.reals(10).astype(np.int64):
+            found = [(kind, table[table[:, 0] == master]) for kind, table in self.elements if master in table[:, 0]]
+            if not found:
+                raise ValueError(f"element {master} is not defined")
+            kind, table = found[0]
+            for count, node_step, element_step in np.reshape(steps, (3, 3)):
+                shift = np.array([element_step or 1] + [node_step or 1] * NODES[kind])
+                table = np.concatenate([table + index * shift for index in range(count or 1)])
+            self._add_elements(keyword, kind, table[1:])
+            self.element_sets.add(keyword.options.get("ELSET"), [("", table[:1, 0])])
+
+
+def _arc(start: Array, end: Array, share: Array) -> Array:
+    along = unit(start)
+    across = unit(np.cross(np.cross(start, end), start))
+    angle = share * np.arctan2(end @ across, end @ along)
+    radius = (1 - share) * np.linalg.norm(start) + share * np.linalg.norm(end)
+    return radius * (np.cos(angle) * along + np.sin(angle) * across)
+
+
+def _kind(name: str) -> str:
+    if _SOLID.match(name):
+        raise solid_fault(name)
+    if plane := _PLANE.match(name):
+        return _PLANE_KINDS[plane[1]]
+    if bar := _BAR.match(name):
+        return "line3" if bar["nodes"] == "3" or bar["order"] == "2" else "line"
+    if _CONNECTOR.match(name):
+        return "vertex"  # no part of the mesh, but sets may name it
+    raise unknown_fault(name)

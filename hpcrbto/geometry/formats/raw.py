@@ -1,0 +1,140 @@
+"""A mesh as its file has it, before it is checked and tidied, and what all readers need to build one."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+
+Label = str | int
+
+NODES = {"vertex": 1, "line": 2, "line3": 3, "triangle": 3, "triangle6": 6, "quad": 4, "quad8": 8, "quad9": 9}
+
+
+class MeshFault(Exception):
+    """What is wrong with a file, worded to follow its name."""
+
+
+@dataclass(frozen=True)
+class RawCells:
+    kind: str  # a key of NODES
+    nodes: IntArray  # (cells, nodes per cell): rows of `points`, in VTK's order
+    numbers: IntArray | None = None
+
+
+@dataclass(frozen=True)
+class RawMesh:
+    """Cells of every dimension, counted through the blocks. Sets hold rows, not the file's numbers."""
+
+    points: Array
+    blocks: list[RawCells]
+    node_numbers: IntArray | None = None
+    node_sets: dict[Label, IntArray] = field(default_factory=dict)
+    cell_sets: dict[Label, IntArray] = field(default_factory=dict)
+    tags: dict[Label, IntArray] = field(default_factory=dict)  # cell sets whose labels each dimension may use anew
+    point_data: dict[str, Array] = field(default_factory=dict)
+    cell_data: dict[str, Array] = field(default_factory=dict)
+    repeats_bars: bool = False  # a line that is listed twice is one bar
+
+
+def dimension_of(kind: str) -> int:
+    return {"vertex": 0, "line": 1, "line3": 1}.get(kind, 2)
+
+
+def solid_fault(name: str) -> MeshFault:
+    return MeshFault(f"has solid elements ({name}); only bars, triangles and quadrilaterals can be used")
+
+
+def unknown_fault(name: str) -> MeshFault:
+    return MeshFault(
+        f"has elements of type {name}; only bars, triangles and quadrilaterals of first or second order can be used"
+    )
+
+
+def decode(data: bytes) -> str:
+    """Text in any usual encoding, with plain line ends and spaces."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32", errors="replace")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors="replace")
+    elif len(data) > 3 and (data[1] == data[3] == 0 or data[0] == data[2] == 0):
+        text = data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text)
+    return text.replace("\ufeff", "").replace("\xa0", " ").replace("\N{MINUS SIGN}", "-").rstrip("\x1a\0")
+
+
+def included_file(name: str, chain: tuple[Path, ...]) -> Path:
+    """The file that the last of `chain` includes: beside it or the first, in any case, with either slash."""
+    relative = Path(name.strip().strip("'\"").replace("\\", "/"))
+    for folder in (chain[-1].parent, chain[0].parent):
+        for wanted in (folder / relative, folder / relative.name):
+            siblings = sorted(wanted.parent.iterdir()) if wanted.parent.is_dir() else []
+            for found in (wanted, *(path for path in siblings if path.name.lower() == wanted.name.lower())):
+                if found.is_file():
+                    if any(found.samefile(earlier) for earlier in chain):
+                        raise MeshFault(f"includes '{found.name}' within itself")
+                    return found
+    raise MeshFault(f"includes '{relative}', which does not exist")
+
+
+def real(text: str) -> float:
+    """A number as Fortran reads it: 1.5D-3 and 1.5-3 are 0.0015, and a blank is 0."""
+    try:
+        return float(text)
+    except ValueError:
+        packed = text.strip().upper().replace("D", "E")
+        try:
+            return float(re.sub(r"(?<=[\d.])([+-])", r"E\1", packed) or 0)
+        except ValueError:
+            raise ValueError(f"'{text.strip()}' is not a number") from None
+
+
+class Numbering:
+    """From a file's own numbers, which may be sparse and in any order, to rows."""
+
+    def __init__(self, numbers: IntArray) -> None:
+        self._order = np.argsort(numbers, kind="stable")
+        self._sorted = numbers[self._order]
+
+    def find(self, wanted: IntArray) -> IntArray:
+        """−1 for an unknown number. Of one that is defined twice, the later row."""
+        if not len(self._sorted):
+            return np.full(wanted.shape, -1)
+        places = np.searchsorted(self._sorted, wanted, side="right") - 1
+        return np.where(self._sorted[places] == wanted, self._order[places], -1)
+
+    def cells(self, kind: str, nodes: IntArray, numbers: IntArray) -> RawCells:
+        rows = self.find(nodes)
+        if (rows < 0).any():
+            cell, corner = np.argwhere(rows < 0)[0]
+            raise MeshFault(f"does not define node {nodes[cell, corner]}, which element {numbers[cell]} uses")
+        return RawCells(kind, rows, numbers)
+
+
+def rows_by_value(values: IntArray) -> Iterator[tuple[int, IntArray]]:
+    """Each distinct value with the rows that hold it, in order of first appearance."""
+    order = np.argsort(values, kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(values[order])) + 1) if len(values) else []
+    for rows in sorted(runs, key=lambda rows: rows[0]):
+        yield int(values[rows[0]]), rows
+
+
+def tags_in(cell_data: dict[str, Array]) -> dict[Label, IntArray]:
+    """Numbered groups, for formats that keep them as cell data: from a field with a usual name, or the only one."""
+    whole = {name: values for name, values in cell_data.items() if values.dtype.kind in "iu" and values.ndim == 1}
+    for pattern in ("physical", "tag|:ref|marker|entityid|material|region|domain|group"):
+        usual = [name for name in whole if re.search(pattern, name.lower())]
+        if usual:
+            return dict(rows_by_value(whole[usual[0]].astype(np.int64)))
+    others = [name for name in whole if name not in ("density", "area")]
+    return dict(rows_by_value(whole[others[0]].astype(np.int64))) if len(others) == 1 else {}

@@ -1,0 +1,64 @@
+"""A mesh file of any format as a checked `Mesh`."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from hpcrbto.errors import InputError, suggestion
+from hpcrbto.geometry.formats import abaqus, gmsh, nastran, others, xdmf
+from hpcrbto.geometry.formats.raw import MeshFault, RawMesh, decode
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.geometry.tidy import tidy
+
+Reader = Callable[[Path], RawMesh]
+
+# Content comes before the suffix, since `.dat`, `.msh` and `.inp` each stand for several formats.
+_BY_CONTENT: tuple[tuple[str, Reader], ...] = (
+    (r"^\s*\$(MeshFormat|NOD)\s*$", gmsh.read),
+    (r"^\s*<Xdmf", xdmf.read),
+    (r"^[ \t]*\*(node|heading|part)[ \t]*(,|$)", abaqus.read),
+    (r"^[ \t]*(BEGIN +BULK|CEND\b|GRID\*?[ \t,]+\d)", nastran.read),
+)
+_BY_SUFFIX: dict[str, Reader] = {
+    ".inp": abaqus.read,
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
+    **dict.fromkeys((".bdf", ".nas", ".fem", ".blk", ".bulk", ".pch"), nastran.read),
+}
+
+
+def read_mesh(path: Path, key: str = "model.mesh") -> Mesh:
+    """Plane cells if the file has any, or else bars. Every fault is an `InputError` at `key`."""
+    try:
+        return tidy(_reader(path)(path))
+    except MeshFault as fault:
+        raise InputError(key, f"'{path}' {fault}") from None
+    except FileNotFoundError:
+        raise InputError(key, f"'{path}' does not exist{_similar(path)}") from None
+    except OSError as error:
+        raise InputError(key, f"'{path}' cannot be read: {error.strerror or error}") from None
+    except (ValueError, IndexError, OverflowError) as error:
+        raise InputError(key, f"'{path}' is damaged or cut short ({error})") from None
+
+
+def _reader(path: Path) -> Reader:
+    with path.open("rb") as file:
+        head = decode(file.read(1 << 16))
+    suffix = path.suffix.lower()
+    if not head.strip():
+        raise MeshFault("is empty")
+    if head.startswith("version https://git-lfs"):
+        raise MeshFault("is a Git LFS pointer, not the mesh: run `git lfs pull`")
+    if suffix == ".geo":
+        raise MeshFault(f"is a geometry, not a mesh: run `gmsh -2 {path.name}` and name the .msh file")
+    for pattern, reader in _BY_CONTENT:
+        if re.search(pattern, head, re.IGNORECASE | re.MULTILINE):
+            return reader
+    if suffix == ".msh" and not head.lstrip().startswith("("):  # Fluent's begin with a bracket
+        raise MeshFault("is not a Gmsh mesh: it has no $MeshFormat")
+    return _BY_SUFFIX.get(suffix, others.read)
+
+
+def _similar(path: Path) -> str:
+    names = [other.name for other in path.parent.glob("*") if other.suffix.lower() == path.suffix.lower()]
+    return f"; {suggestion(path.name, names)}" if names else ""

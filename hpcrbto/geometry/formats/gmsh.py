@@ -125,7 +125,7 @@ def _kind(code: int) -> str:
 def _labelled(physicals: Physicals, names: str) -> dict[Label, IntArray]:
     """Every physical group under its number, and under its name if it has one."""
     rows: dict[Label, list[IntArray]] = defaultdict(list)
-    for dimension, tag, name in re.findall(r"^\s*(\d)\s+(\d+)\s+(\S.*)$", names, re.MULTILINE):
+    for dimension, tag, name in re.findall(r"^[ \t]*(\d)[ \t]+(\d+)[ \t]+(\S.*)$", names, re.MULTILINE):
         if label := name.strip().strip('"'):
             rows[label] += physicals.get((int(dimension), int(tag)), [])
     for (_, tag), parts in sorted(physicals.items()):

@@ -1,0 +1,22 @@
+"""The first-order reliability method: the failure region is the union of the half-spaces beyond the design points.
+
+The gradient is equation 5 of Liu, Paulino and Gardoni (2016), for each design point's exposed part.
+"""
+
+from dataclasses import dataclass
+
+from hpcrbto.reliability.interface import Estimate, LimitState, Request
+from hpcrbto.reliability.surface.design_points import SearchOptions, survey
+from hpcrbto.reliability.surface.facets import Facet, assemble, nearest_only
+
+
+@dataclass(frozen=True)
+class Options(SearchOptions):
+    multipoint: bool = True  # False is classical FORM: only each column's nearest design point counts
+
+
+def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
+    found = survey(limit_state, request, options)
+    if not options.multipoint:
+        found = nearest_only(found)
+    return assemble("form", found, [Facet.flat(found.planes, row) for row in range(len(found.planes))], request)

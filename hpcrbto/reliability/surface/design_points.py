@@ -1,0 +1,191 @@
+"""Every design point that matters, among thousands of columns.
+
+Searches start from the origin for the columns that look nearest there. Scouts on a sphere beyond the points found then
+show failure that their planes do not account for, and further searches start from those.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.errors import InputError
+from hpcrbto.reliability.interface import LimitState, Request
+from hpcrbto.reliability.probe import Probe, scales, unit
+from hpcrbto.reliability.sphere import scouts
+from hpcrbto.reliability.surface.hlrf import Planes, Search
+
+FAR = 10.0  # the radius of the last scouts, where nearer ones met no failure
+_NEGLIGIBLE = 20.0  # in β² above a limit state's least: a share of 5e-5
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    starts: int = 8  # for each failure mode, beside the one from the origin
+    max_iterations: int = 100
+    difference_step: float = 1e-5  # in standard deviations, where the model has no gradient
+
+    def __post_init__(self) -> None:
+        if self.starts < 0:
+            raise InputError("starts", f"must be at least 0, not {self.starts}")
+        if self.max_iterations < 1:
+            raise InputError("max_iterations", f"must be at least 1, not {self.max_iterations}")
+        if not 0 < self.difference_step <= 1:
+            raise InputError("difference_step", f"must be above 0 and at most 1, not {self.difference_step}")
+
+
+@dataclass(frozen=True)
+class Survey:
+    probe: Probe
+    origin: Array  # (columns,) the margins there
+    planes: Planes  # sorted by column, then by distance
+    complete: bool = True  # False if the evaluations ran out
+
+    def warm_start(self) -> dict[str, Array]:
+        return {"design_points": self.planes.points, "design_columns": self.planes.columns.astype(float)}
+
+
+def survey(limit_state: LimitState, request: Request, options: SearchOptions) -> Survey:
+    probe = Probe(limit_state, options.difference_step)
+    origin, planes = probe.origin(), Planes.none(probe.dimension)
+    if not probe.dimension:
+        return Survey(probe, origin, planes)
+    search = Search(probe, origin, options.max_iterations, request.max_evaluations or np.inf)
+    earlier = request.previous.warm_start if request.previous else {}
+    if "design_points" in earlier and earlier["design_points"].shape[1] == probe.dimension:
+        columns = earlier["design_columns"].astype(int)
+        valid = np.flatnonzero(columns < len(origin))
+        planes = search.run(earlier["design_points"][valid], columns[valid], planes)
+        planes = planes[planes.converged]
+    planes = _from_origin(search, planes)
+    if options.starts:
+        planes = _from_scouts(search, _distinct(planes), options.starts)
+    planes = _distinct(planes)
+    planes = planes[planes.betas**2 <= _cutoff(search, planes)[planes.columns]]
+    return Survey(probe, origin, _without_saddles(search, planes), not search.exhausted)
+
+
+def _least(search: Search, planes: Planes) -> Array:
+    """Each limit state's least β so far, but not below 0."""
+    modes = search.probe.limit_state.modes
+    least = np.full(len(modes.names), np.inf)
+    np.minimum.at(least, modes.state[planes.columns], np.maximum(planes.betas, 0))
+    return least
+
+
+def _cutoff(search: Search, planes: Planes) -> Array:
+    """For each column, the β² beyond which it does not matter."""
+    square = _least(search, planes)[search.probe.limit_state.modes.state] ** 2 + _NEGLIGIBLE
+    return np.where(search.origin < 0, np.inf, square)
+
+
+def _from_origin(search: Search, planes: Planes) -> Planes:
+    probe, origin, modes = search.probe, search.origin, search.probe.limit_state.modes
+    untried = np.isfinite(origin) & ~np.isin(np.arange(len(origin)), planes.columns)
+    if not untried.any():
+        return planes
+    gradients = probe.origin_gradients(origin)
+    with np.errstate(all="ignore"):
+        linear = np.nan_to_num(origin / np.linalg.norm(gradients, axis=1), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    untried &= _rank(linear, modes.mode) < (3 if probe.costly else 16)
+    # The nearest few of each limit state first: they tell which others can matter.
+    for allowed in (_rank(linear, modes.state) < 2, np.ones(len(origin), bool)):
+        chosen = np.flatnonzero(untried & allowed & ((0.7 * linear) ** 2 <= _cutoff(search, planes)))
+        untried[chosen] = False
+        planes += search.run(np.zeros((len(chosen), probe.dimension)), chosen, planes, gradients[chosen])
+    return planes
+
+
+def _rank(values: Array, groups: IntArray) -> IntArray:
+    """Each value's place within its group, from 0. The groups are sorted."""
+    places = np.empty(len(values), int)
+    places[np.lexsort((values, groups))] = np.arange(len(values)) - np.searchsorted(groups, groups)
+    return places
+
+
+def _from_scouts(search: Search, planes: Planes, starts: int) -> Planes:
+    probe, mode = search.probe, search.probe.limit_state.modes.mode
+    least = _least(search, planes)
+    known = least[np.isfinite(least)]
+    radius = max(min(known.max(), known.min() + 2) + 1.5, 3.5) if len(known) else 4.5
+    left = np.full(mode[-1] + 1, starts)
+    for attempt in range(2):
+        nearest = unit(planes.points[np.argsort(planes.betas, kind="stable")[:32]])
+        rays = np.vstack([scouts(probe.dimension, probe.costly), -nearest[nearest.any(axis=1)]])
+        distances, columns = _scout(search, rays, radius)
+        while not search.exhausted:
+            rows, modes = _unexplained(search, planes, rays, distances, columns, radius, left)
+            before = len(planes)
+            reach = np.minimum(distances[rows, modes], radius)[:, None]
+            planes = _distinct(planes + search.run(reach * rays[rows], columns[rows, modes], planes))
+            distances[rows, modes] = np.inf
+            if not len(rows) or (probe.costly and len(planes) == before):
+                break
+        if attempt or radius >= FAR or np.isfinite(_least(search, planes)).all() or search.exhausted:
+            break
+        radius, left = FAR, np.full(len(left), starts)
+    return planes
+
+
+def _scout(search: Search, rays: Array, radius: float) -> tuple[Array, IntArray]:
+    """For each ray and mode: the distance to the surface if margins were linear along it, and the column met first."""
+    mode = search.probe.limit_state.modes.mode
+    firsts = np.flatnonzero(np.diff(mode, prepend=-1))
+    signed = np.where(search.origin < 0, -1.0, 1.0) * scales(search.origin)
+
+    def nearest(margins: Array, _: slice) -> Array:
+        relative = np.where(np.isfinite(search.origin), margins / signed, np.inf)
+        least = np.minimum.reduceat(relative, firsts, axis=1)
+        column = np.minimum.reduceat(np.where(relative == least[:, mode], np.arange(len(mode)), len(mode)), firsts, 1)
+        return np.stack([least, column], axis=1)
+
+    least, columns = search.probe.reduced(radius * rays, nearest).transpose(1, 0, 2)
+    with np.errstate(divide="ignore"):
+        return np.where(least < 1, radius / (1 - np.maximum(least, -1.0)), np.inf), columns.astype(int)
+
+
+def _unexplained(
+    search: Search, planes: Planes, rays: Array, distances: Array, columns: IntArray, radius: float, left: IntArray
+) -> tuple[IntArray, IntArray]:
+    """The rays and modes of the next starts, which are taken off `left`: the nearest scouts, well apart."""
+    mode = search.probe.limit_state.modes.mode
+    explained = np.full(distances.shape, np.inf)
+    with np.errstate(all="ignore"):
+        cosines = rays @ planes.normals.T * np.where(search.origin[planes.columns] < 0, -1, 1)
+        np.minimum.at(explained.T, mode[planes.columns], np.where(cosines > 0, abs(planes.betas) / cosines, np.inf).T)
+    wanted: BoolArray = (distances < radius) & (explained > radius)
+    wanted |= (distances < 2.5 * radius) & (explained > 3 * distances)
+    wanted |= (distances < radius) & ~np.isin(columns, planes.columns)
+    wanted &= (distances / 2) ** 2 < _cutoff(search, planes)[columns]
+    chosen = [(0, 0)]
+    for index in np.flatnonzero(wanted.any(axis=0)):
+        free = wanted[:, index].copy()
+        for _ in range(min(left[index], 2 if search.probe.costly else 4)):
+            if free.any():
+                chosen.append((int(np.where(free, distances[:, index], np.inf).argmin()), int(index)))
+                free &= rays @ rays[chosen[-1][0]] < 0.7
+                left[index] -= 1
+    rows, modes = np.array(chosen)[1:].T
+    return rows, modes
+
+
+def _distinct(planes: Planes) -> Planes:
+    """One of each point; and a stalled search gives way to a nearer result in much the same direction."""
+    kept: dict[int, list[int]] = {}
+    for row in np.lexsort((abs(planes.betas) + 0.01 * ~planes.converged, planes.columns)):
+        mine = kept.setdefault(int(planes.columns[row]), [])
+        if not mine or (planes.normals[mine] @ planes.normals[row]).max() < (0.9995 if planes.converged[row] else 0.8):
+            mine.append(int(row))
+    return planes[np.array([row for mine in kept.values() for row in mine], int)]
+
+
+def _without_saddles(search: Search, planes: Planes) -> Planes:
+    """A point is no local minimum if the sphere through it passes the surface on the way to a nearer one."""
+    nearest = np.searchsorted(planes.columns, planes.columns)
+    rows = np.flatnonzero((nearest != np.arange(len(planes))) & planes.converged & (search.probe.dimension > 1))
+    normals = planes.normals[rows]
+    toward = planes.normals[nearest[rows]] + 1e-3 * unit(np.sqrt(np.arange(1.0, search.probe.dimension + 1)))
+    toward = unit(toward - np.einsum("ij,ij->i", toward, normals)[:, None] * normals)
+    values = search.probe.values(planes.betas[rows, None] * unit(normals + 0.03 * toward), planes.columns[rows])
+    saddles = rows[values * planes.shifts[rows] * np.sign(planes.betas[rows]) < -1e-6]
+    return planes[np.setdiff1d(np.arange(len(planes)), saddles)]

@@ -1,0 +1,111 @@
+"""Roots of many functions of one variable at once, in few evaluations. A value fails below 0, and may be infinite."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.reliability.probe import Probe
+
+Functions = Callable[[IntArray, Array], Array]
+"""The value of function rows[k] at positions[k], scaled so that it is about 1 at the origin."""
+
+
+def tolerance(probe: Probe) -> float:
+    """On the last step to a root, whose error is far smaller."""
+    return 1e-3 if probe.costly else 1e-7
+
+
+def refine(functions: Functions, ends: Array, values: Array, within: float) -> tuple[Array, BoolArray]:
+    """The root in each bracket (k, 2), and whether it is a true zero and not a jump.
+
+    Muller's parabola through the last three points is exact for a compliance. Bisection takes over where it is slow.
+    """
+    ends, values = ends.astype(float), values.copy()
+    swap = (abs(values[:, 0]) < abs(values[:, 1]))[:, None]
+    recent = np.column_stack([np.full(len(ends), np.nan), np.where(swap, ends[:, ::-1], ends)])
+    heights = np.column_stack([np.full(len(ends), np.nan), np.where(swap, values[:, ::-1], values)])
+    roots, smooth = np.zeros(len(ends)), np.ones(len(ends), bool)
+    steps = np.full((len(ends), 2), np.inf)
+    rows = np.arange(len(ends))
+    while len(rows):
+        low, high, last = ends[rows].min(axis=1), ends[rows].max(axis=1), recent[rows, 2]
+        guess = _interpolate(recent[rows], heights[rows], ends[rows], values[rows])
+        step = abs(guess - last)
+        inside = (guess >= low) & (guess <= high)
+        found = inside & (step < within) & (abs(heights[rows, 2]) < 10 * within) & np.isfinite(steps[rows, 1])
+        guess = np.where(found | (inside & (step < 0.5 * steps[rows, 0])), guess, (low + high) / 2)
+        narrow = ~found & (high - low < within)
+        roots[rows] = guess
+        smooth[rows[narrow]] = abs(values[rows[narrow]]).max(axis=1) < min(1e4 * within, 0.1)
+        going = ~found & ~narrow
+        rows, last = rows[going], last[going]
+        guess = np.clip(guess[going], low[going] + within / 4, high[going] - within / 4)
+        value = functions(rows, guess)
+        side = ((value < 0) == (values[rows, 1] < 0)).astype(int)
+        ends[rows, side], values[rows, side] = guess, value
+        steps[rows] = np.column_stack([steps[rows, 1], abs(guess - last)])
+        recent[rows] = np.column_stack([recent[rows, 1:], guess])
+        heights[rows] = np.column_stack([heights[rows, 1:], value])
+    return roots, smooth
+
+
+def _interpolate(x: Array, y: Array, ends: Array, values: Array) -> Array:
+    """The parabola's root if it is in the bracket, else the chord's; NaN next to an infinite value."""
+    with np.errstate(all="ignore"):
+        slope = (y[:, 2] - y[:, 1]) / (x[:, 2] - x[:, 1])
+        bend = (slope - (y[:, 1] - y[:, 0]) / (x[:, 1] - x[:, 0])) / (x[:, 2] - x[:, 0])
+        slope = slope + bend * (x[:, 2] - x[:, 1])
+        parabola = x[:, 2] - 2 * y[:, 2] / (slope + np.copysign(np.sqrt(slope**2 - 4 * bend * y[:, 2]), slope))
+        chord = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * values[:, 0] / (values[:, 0] - values[:, 1])
+        usable = np.isfinite(slope) & ((parabola - ends[:, 0]) * (parabola - ends[:, 1]) <= 0)
+    return np.where(usable, parabola, np.where(np.isfinite(values).all(axis=1), chord, np.nan))
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Line k is bases[k] + t·directions[k], on which columns[k] is divided by scales[k], whose sign may turn it over."""
+
+    bases: Array
+    directions: Array
+    columns: IntArray
+    scales: Array
+
+    def at(self, positions: Array, rows: IntArray | slice = slice(None)) -> Array:
+        return self.bases[rows] + positions[:, None] * self.directions[rows]
+
+    def values(self, probe: Probe, rows: IntArray, positions: Array) -> Array:
+        return probe.values(self.at(positions, rows), self.columns[rows]) / self.scales[rows]
+
+
+def heights(probe: Probe, lines: Lines, guesses: Array, reach: int = 10) -> tuple[Array, BoolArray]:
+    """Where each line passes into failure, sought from its guess for `reach` steps of at most 1, and if smoothly.
+
+    The height is inf on a line that stays safe, and -inf on one that stays failed.
+    """
+    rows = np.arange(len(guesses))
+    ends = np.column_stack([guesses, guesses]).astype(float)
+    values = np.repeat(lines.values(probe, rows, guesses)[:, None], 2, axis=1)
+    onward = np.where(values[:, 0] < 0, -1.0, 1.0)
+    for step in np.minimum(0.25 * 2.0 ** np.arange(reach), 1.0):
+        ends[rows, 0], values[rows, 0] = ends[rows, 1], values[rows, 1]
+        ends[rows, 1] += step * onward[rows]
+        values[rows, 1] = lines.values(probe, rows, ends[rows, 1])
+        rows = rows[(values[rows, 0] < 0) == (values[rows, 1] < 0)]
+    crossed = np.setdiff1d(np.arange(len(guesses)), rows)
+    found, smooth = onward * np.inf, np.zeros(len(guesses), bool)
+    found[crossed], smooth[crossed] = refine(
+        lambda which, positions: lines.values(probe, crossed[which], positions),
+        ends[crossed],
+        values[crossed],
+        tolerance(probe) / 100,  # curvatures are differences of heights
+    )
+    return found, smooth
+
+
+def shifts(probe: Probe, lines: Lines, positions: Array, smooth: BoolArray) -> Array:
+    """The derivative of each root's position in its margin: 0 where it is not `smooth`."""
+    rows, result = np.flatnonzero(smooth), np.zeros(len(positions))
+    result[rows] = probe.root_shifts(lines.at(positions[rows], rows), lines.directions[rows], lines.columns[rows])
+    return result

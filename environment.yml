@@ -6,12 +6,12 @@ dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
   - mpich
-  - libblas=*=*openblas  # the default BLAS factorises 3 to 14 times slower
+  - libblas * *openblas  # the default BLAS factorises 3 to 14 times slower
   - petsc4py
   - mpi4py
   - numpy
   - scipy
-  - h5py=*=mpi_mpich*
+  - h5py * mpi_mpich*
   - meshio
   - numba
   - matplotlib-base
@@ -27,4 +27,3 @@ dependencies:
   - hypothesis
   - ruff
   - mypy
-  - import-linter

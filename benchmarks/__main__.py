@@ -14,7 +14,8 @@ from benchmarks.measure import ROOT
 _PAGES = {
     "speed": (
         "performance.md",
-        "# Performance\n\n`make bench` writes this page. Each baseline runs beside the product, with one thread for each rank.",
+        "# Performance\n\n`make bench` writes this page. "
+        "Each baseline runs beside the product, with one thread for each rank.",
     ),
     "validation": (
         "validation.md",
@@ -56,7 +57,7 @@ def main() -> int:
     parser.add_argument("--minutes", type=float, default=60, help="the cap on each benchmark")
     arguments = parser.parse_args()
     failed = []
-    for name in [module for name in arguments.names for module in _modules(name)]:
+    for name in [module for asked in arguments.names for module in _modules(asked)]:
         line = [sys.executable, "-m", f"benchmarks.{name}", *(["--quick"] if arguments.quick else [])]
         environment = {**os.environ, "OMP_NUM_THREADS": "1"}
         done = subprocess.run(

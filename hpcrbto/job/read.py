@@ -89,6 +89,11 @@ def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
             holder = holder.setdefault(slot, {}) if isinstance(holder, dict) else holder[slot]
             continue
         holder[slot] = value
+        if depth == 1 and parts[0].lower() in ("reliability", "optimize"):
+            # The same key in a method's or a strategy's own table would win over this one.
+            for table in holder.values():
+                if isinstance(table, dict) and table is not value:
+                    table.pop(_slot(table, part, key, False), None)
         # Asking for a β must replace the job's pf, not clash with it.
         for pair in _ALTERNATIVES:
             if part.lower() in pair and not is_users_name and parts[0].lower() != "reliability":

@@ -36,7 +36,7 @@ class UserFunction:
 
     def __call__(self, samples: Samples, named: Mapping[str, float]) -> dict[str, Array]:
         count = sample_count(samples)
-        inputs = {name: np.broadcast_to(value, count) for name, value in {**samples, **named}.items()}
+        inputs = {**samples, **{name: np.full(count, value) for name, value in named.items()}}
         try:
             responses = self._invoke(inputs)
         except (Exception, SystemExit) as error:
@@ -140,7 +140,7 @@ class PythonAnalysis(FormulaAnalysis):
     def respond(self, samples: Samples) -> Array:
         if not sample_count(samples):
             return np.zeros((0, self.modes.columns))
-        values = {**self._function(samples, self._named), **self._named, **samples}
+        values: Values = {**self._function(samples, self._named), **self._named, **samples}
         return self._columns(ExpressionState.respond, values, sample_count(samples))
 
     def sample_gradient(self, samples: Samples, columns: IntArray) -> None:

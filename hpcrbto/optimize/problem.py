@@ -65,6 +65,7 @@ class Instance:
             self.pool,
             analysis.cost,
             screened=lambda points: analysis.screened_margins(variables.to_physical(points)),
+            screened_cost=analysis.screened_cost,
             slopes=slopes if has_slopes else None,
             separation=Separation(
                 lambda points: analysis.respond(variables.to_physical(points)),
@@ -145,7 +146,7 @@ class Problem:
     def gradient(self, x: Array, weighted: WeightedPoints) -> Array:
         """The sum of weights[k] times the gradient in x of g[columns[k]] at points[k]."""
         instance = self.at(x)
-        by_size = np.zeros(0)
+        by_size: Array = np.zeros(0)
         if self._has_sizes:
             samples = instance.variables.to_physical(weighted.points)
             by_size = instance.analysis.size_gradient(samples, weighted.columns, weighted.weights)
@@ -155,7 +156,7 @@ class Problem:
     def jacobian(self, x: Array, points: Array | None, columns: IntArray) -> Array:
         """Row k is the gradient in x of g[columns[k]] at points[k], or with None at the variables' means."""
         instance = self.at(x)
-        by_size = np.zeros((len(columns), 0))
+        by_size: Array = np.zeros((len(columns), 0))
         if self._has_sizes:
             by_size = instance.analysis.size_jacobian(_samples(instance, points, len(columns)), columns)
         return np.hstack([self._named_jacobian(x, points, columns), by_size.reshape(len(columns), -1)])

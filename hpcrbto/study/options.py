@@ -45,7 +45,7 @@ class Catalogue:
         return [field.name for field in dataclasses.fields(self.find(name).Options)]
 
     def choose(self, settings: Choice, picks: Mapping[str, str]) -> dict[str, Chosen]:
-        """`picks` maps the keys that name a choice to its name. The table's loose keys go to every pick that has them."""
+        """`picks` maps the keys that name a choice to its name. Loose keys go to every pick that has them."""
         for key, name in [*picks.items(), *((name, name) for name in settings.tables)]:
             if name not in self.names:
                 raise InputError(f"{self.table}.{key}", f"unknown {self.noun} '{name}'; {suggestion(name, self.names)}")
@@ -74,8 +74,7 @@ class Catalogue:
     def _bound(self, name: str, settings: Choice) -> Chosen:
         module, own_table = self.find(name), settings.tables.get(name, {})
         loose = {key: value for key, value in settings.own_keys.items() if key in self.keys_of(name)}
-        # A loose key wins, so that `--set reliability.divisions=4` has its effect.
-        keys = {key: lower_case(value) for key, value in (own_table | loose).items()}
+        keys = {key: lower_case(value) for key, value in (loose | own_table).items()}
         if not keys:
             return Chosen(name, module, module.Options())
         try:
@@ -83,7 +82,7 @@ class Catalogue:
         except ValidationError as error:
             fault = first_fault(error)
             key = fault.key.split(".")[0]  # what follows names a branch of a union
-            table = self.table if key.split("[")[0] in loose else f"{self.table}.{name}"
+            table = f"{self.table}.{name}" if key.split("[")[0] in own_table else self.table
             raise InputError(f"{table}.{key}".rstrip("."), fault.cause) from None
 
 

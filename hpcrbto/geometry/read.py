@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hpcrbto.errors import InputError, suggestion
-from hpcrbto.geometry.formats import abaqus, gmsh, nastran, others, xdmf
+from hpcrbto.geometry.formats import abaqus, gmsh, nastran, others, vtk, xdmf
 from hpcrbto.geometry.formats.raw import MeshFault, RawMesh, decode
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.geometry.tidy import tidy
@@ -15,6 +15,7 @@ Reader = Callable[[Path], RawMesh]
 # Content comes before the suffix, since `.dat`, `.msh` and `.inp` each stand for several formats.
 _BY_CONTENT: tuple[tuple[str, Reader], ...] = (
     (r"^\s*\$(MeshFormat|NOD)\s*$", gmsh.read),
+    (r"^# vtk DataFile", vtk.read),
     (r"^\s*<Xdmf", xdmf.read),
     (r"^[ \t]*\*(node|heading|part)[ \t]*(,|$)", abaqus.read),
     (r"^[ \t]*(BEGIN +BULK|CEND\b|GRID\*?[ \t,]+\d)", nastran.read),
@@ -37,7 +38,7 @@ def read_mesh(path: Path, key: str = "model.mesh") -> Mesh:
         raise InputError(key, f"'{path}' does not exist{_similar(path)}") from None
     except OSError as error:
         raise InputError(key, f"'{path}' cannot be read: {error.strerror or error}") from None
-    except (ValueError, IndexError, OverflowError) as error:
+    except (ValueError, LookupError, OverflowError) as error:
         raise InputError(key, f"'{path}' is damaged or cut short ({error})") from None
 
 

@@ -53,7 +53,13 @@ def read(path: Path) -> RawMesh:
             raise MeshFault(f"has a *{keyword.name} that needs {error}, which is not defined") from None
     if deck.open:
         raise MeshFault(f"is cut short: *{deck.open[-1][0]} has no *End {deck.open[-1][0]}")
-    return _joined([*(deck.assembly.instances or deck.parts).values(), deck.assembly])
+    mesh = _joined([*(deck.assembly.instances or deck.parts).values(), deck.assembly])
+    if keyword.name == "ELEMENT":
+        # A flat deck has no closing line. A few spare nodes are usual; many mean that elements are lost.
+        spare = len(np.setdiff1d(np.arange(len(mesh.points)), np.concatenate([b.nodes.ravel() for b in mesh.blocks])))
+        if spare > max(8, len(mesh.points) // 20):
+            raise MeshFault(f"is cut short: it ends among its elements, and none of them uses {spare} of its nodes")
+    return mesh
 
 
 class _Rows:

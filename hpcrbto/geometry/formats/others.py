@@ -1,4 +1,4 @@
-"""VTK, VTU and the other formats of meshio, which is kept from printing and from ending the process."""
+"""VTU and the other formats of meshio, which is kept from printing and from ending the process."""
 
 import codecs
 import contextlib

@@ -65,7 +65,7 @@ def _interpolate(x: Array, y: Array, ends: Array, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Lines:
-    """Line k is bases[k] + t·directions[k], on which columns[k] is divided by scales[k], whose sign may turn it over."""
+    """Line k is bases[k] + t·directions[k]. On it columns[k] is divided by scales[k], which may be negative."""
 
     bases: Array
     directions: Array

@@ -1,0 +1,193 @@
+"""Where rays from the origin enter and leave the failure region of each event.
+
+A scan brackets every change of sign, looks into dips between its points, and refines the roots. Everything here runs
+on one worker: the callers share out blocks of rays.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.modes import Event, Modes
+from hpcrbto.reliability.interface import LimitState, Request, WeightedPoints
+from hpcrbto.reliability.probe import COSTLY, Probe, scales
+from hpcrbto.reliability.sphere import chi_radius, chi_tail
+from hpcrbto.reliability.surface.roots import Functions, refine, tolerance
+
+FULL_REACH = 9.5  # as a β: the scan's last radius leaves out the probability Φ(−9.5)
+_LEVELS = np.array([-4.5, -3, -2, -1.25, -0.6, 0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.6, 5.3, 6.2, 7.5, FULL_REACH])
+
+
+@dataclass(frozen=True)
+class Scan:
+    origin: Array  # (columns,) the margins there
+    radii: Array  # at which every ray is evaluated, rising
+    group: IntArray  # (columns,) sorted; each group's roots are found: modes if need be, else limit states
+
+    @classmethod
+    def plan(cls, limit_state: LimitState, request: Request, origin: Array, reach: float) -> "Scan":
+        """A costly model is evaluated near the expected surface, and where the probability left is Φ(−`reach`)."""
+        modes, costly = limit_state.modes, limit_state.cost >= COSTLY
+        levels = np.minimum([request.target_beta or 3.0, 5.5, reach], reach) if costly else _LEVELS
+        radii = [0.0]
+        for level in np.sort(levels)[::-1]:
+            radius = chi_radius(float(ndtr(-level)), limit_state.dimension)
+            if radius > 0.15 and abs(radius - radii[-1]) > 0.2:
+                radii.append(radius)
+        each_mode = "sum" in request.events or (modes.mode[-1] < 16 and not costly)
+        return cls(origin, np.sort(radii[1:]), modes.mode if each_mode else modes.state)
+
+    def envelopes(self, margins: Array, group: IntArray) -> Array:
+        """Each group's least margin, on the scale of the origin's."""
+        relative = margins / scales(self.origin)
+        return relative if group[-1] + 1 == len(group) else np.minimum.reduceat(relative, _firsts(group), axis=-1)
+
+    def groups_of(self, modes: Modes, event: Event) -> IntArray:
+        return np.unique(self.group[modes.columns_of(event)])
+
+    @property
+    def failed(self) -> BoolArray:
+        """Whether each group fails at the origin."""
+        return self.envelopes(self.origin, self.group) < 0
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """Sorted by ray, then by radius."""
+
+    rays: IntArray
+    groups: IntArray
+    radii: Array
+    signs: IntArray  # 1 into failure, -1 out of it
+    smooth: BoolArray  # False at a jump
+    excess: Array  # (rays,) roughly, by how much the modes' masses add up to more than the groups'
+
+    def bounding(self, groups: IntArray, failed: BoolArray) -> IntArray:
+        """The rows at which a ray enters or leaves the union of these groups."""
+        rows = np.flatnonzero(np.isin(self.groups, groups))
+        rays, signs = self.rays[rows], self.signs[rows]
+        before = np.cumsum(signs) - signs
+        before += failed[groups].sum() - before[np.searchsorted(rays, rays)]
+        return rows[(before == 0) | (before + signs == 0)]
+
+
+def blocks(limit_state: LimitState, scan: Scan, count: int) -> int:
+    """Into how many items of work to cut `count` rays."""
+    points = count * (len(scan.radii) + 4)
+    by_time = min(points * limit_state.cost / 0.02, 32)
+    by_memory = points * max(limit_state.modes.columns, limit_state.dimension) / 2**21
+    wanted = int(np.ceil(max(by_time, by_memory, 1)))
+    return min(count, wanted + (wanted % 2 if wanted > 1 else 0))
+
+
+def cross(probe: Probe, scan: Scan, directions: Array, hints: Array | None = None) -> Crossings:
+    """`hints` are the rays' first roots for a nearby design: a costly scan starts just beyond them."""
+    radii = np.tile(np.concatenate([[0.0], scan.radii]), (len(directions), 1))
+    if hints is not None and probe.costly and len(scan.radii) > 1:
+        radii[:, 1] = np.where(1.03 * hints + 0.03 < radii[:, 2], 1.03 * hints + 0.03, radii[:, 1])
+    mode = probe.limit_state.modes.mode
+    by_mode = _march(probe, scan, directions, radii)
+    values = np.minimum.reduceat(by_mode, _firsts(scan.group[_firsts(mode)]), axis=2)
+    excess = np.zeros(len(directions))
+    if values.shape != by_mode.shape:
+        excess = _rough_mass(radii, by_mode, probe.dimension) - _rough_mass(radii, values, probe.dimension)
+
+    def along(rays: IntArray, groups: IntArray) -> Functions:
+        def functions(rows: IntArray, positions: Array) -> Array:
+            return probe.reduced(
+                positions[:, None] * directions[rays[rows]],
+                lambda margins, part: scan.envelopes(margins, scan.group)[np.arange(len(margins)), groups[rows][part]],
+            )
+
+        return functions
+
+    rays, steps, groups = np.nonzero((values[:, 1:] < 0) != (values[:, :-1] < 0))
+    pairs = (rays[:, None], steps[:, None] + [0, 1])
+    ends, heights = radii[pairs], values[(*pairs, groups[:, None])]
+    dip_rays, dip_steps, dip_groups = np.nonzero(_may_dip(values[:, :-2], values[:, 1:-1], values[:, 2:]))
+    triples = (dip_rays[:, None], dip_steps[:, None] + [0, 1, 2])
+    dips, at, depth = _open_dips(along(dip_rays, dip_groups), radii[triples], values[(*triples, dip_groups[:, None])])
+    rays, groups = np.concatenate([rays, *[dip_rays[dips]] * 2]), np.concatenate([groups, *[dip_groups[dips]] * 2])
+    ends, heights = np.vstack([ends, at[:, :2], at[:, 1:]]), np.vstack([heights, depth[:, :2], depth[:, 1:]])
+
+    roots, smooth = refine(along(rays, groups), ends, heights, tolerance(probe))
+    order = np.lexsort((ends[:, 0], roots, rays))
+    signs = np.where(heights[order, 1] < 0, 1, -1)
+    return Crossings(rays[order], groups[order], roots[order], signs, smooth[order], np.maximum(excess, 0))
+
+
+def weighted_roots(
+    probe: Probe, scan: Scan, directions: Array, radii: Array, groups: IntArray, slopes: Array
+) -> WeightedPoints:
+    """From a probability's derivatives in the radii of some smooth roots."""
+    points = radii[:, None] * directions
+    columns = _firsts(scan.group)[groups]
+    shared = np.flatnonzero(np.bincount(scan.group)[groups] > 1)
+
+    def least(margins: Array, rows: slice) -> Array:
+        mine = scan.group == groups[shared][rows, None]
+        return np.where(mine, margins / scales(scan.origin), np.inf).argmin(axis=1).astype(float)
+
+    columns[shared] = probe.reduced(points[shared], least)
+    weights = slopes * probe.root_shifts(points, directions, columns)
+    return WeightedPoints(points[weights != 0], columns[weights != 0], weights[weights != 0])
+
+
+def _march(probe: Probe, scan: Scan, directions: Array, radii: Array) -> Array:
+    """The modes' margins (rays, radii, modes). On a costly model a ray ends where every group has failed."""
+    mode = probe.limit_state.modes.mode
+    values = np.tile(scan.envelopes(scan.origin, mode), (*radii.shape, 1))
+    if not probe.costly:
+        points = (radii[:, 1:, None] * directions[:, None]).reshape(-1, probe.dimension)
+        margins = probe.reduced(points, lambda margins, _: scan.envelopes(margins, mode))
+        values[:, 1:] = margins.reshape(len(radii), len(scan.radii), -1)
+        return values
+    rays, firsts = np.arange(len(radii)), _firsts(scan.group[_firsts(mode)])
+    for step in range(1, radii.shape[1]):
+        points = radii[rays, step, None] * directions[rays]
+        values[rays, step:] = scan.envelopes(probe.margins(points), mode)[:, None]
+        over = (np.minimum.reduceat(values[rays, step], firsts, axis=1) < 0) & ~scan.failed
+        rays = rays[~over.all(axis=1)]
+    return values
+
+
+def _may_dip(before: Array, middle: Array, after: Array) -> BoolArray:
+    """Whether the middle value is so much nearer 0 than its neighbours that the function may cross it between them."""
+    sign = np.where(middle < 0, -1.0, 1.0)
+    before, middle, after = sign * before, sign * middle, sign * after
+    return (middle < before) & (middle < after) & (2 * middle < np.maximum(before, after))
+
+
+def _open_dips(functions: Functions, at: Array, values: Array) -> tuple[IntArray, Array, Array]:
+    """Golden-section search in each triple, until its middle has the other sign: the rows where it does, and these."""
+    rows, opened = np.arange(len(at)), np.zeros(len(at), bool)
+    for _ in range(8):
+        if not len(rows):
+            break
+        wide = np.where(at[rows, 2] - at[rows, 1] > at[rows, 1] - at[rows, 0], 2, 0)
+        trial = at[rows, 1] + 0.382 * (at[rows, wide] - at[rows, 1])
+        value = functions(rows, trial)
+        opened[rows] = (value < 0) != (values[rows, 1] < 0)
+        better = opened[rows] | (abs(value) < abs(values[rows, 1]))
+        for table, new in ((at, trial), (values, value)):
+            table[rows, np.where(better, 2 - wide, wide)] = np.where(better, table[rows, 1], new)
+            table[rows[better], 1] = new[better]
+        rows = rows[~opened[rows] & _may_dip(*values[rows].T)]
+    return np.flatnonzero(opened), at[opened], values[opened]
+
+
+def _rough_mass(radii: Array, values: Array, dimension: int) -> Array:
+    """Each ray's failed mass, summed over the last axis, with roots interpolated in the scan."""
+    rays, steps, groups = np.nonzero((values[:, 1:] < 0) != (values[:, :-1] < 0))
+    inner, outer = values[rays, steps, groups], values[rays, steps + 1, groups]
+    with np.errstate(invalid="ignore"):
+        share = np.where(np.isfinite(inner - outer), inner / (inner - outer), 0.5)
+    roots = radii[rays, steps] + share * (radii[rays, steps + 1] - radii[rays, steps])
+    masses = np.where(outer < 0, 1, -1) * chi_tail(roots, dimension)
+    return np.bincount(rays, masses, len(radii)) + (values[0, 0] < 0).sum()
+
+
+def _firsts(groups: IntArray) -> IntArray:
+    return np.flatnonzero(np.diff(groups, prepend=-1))

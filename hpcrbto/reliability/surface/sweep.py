@@ -1,0 +1,112 @@
+"""The probability of each event by sets of weighted rays, in blocks over the pool. Only sums come back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+from hpcrbto.modes import Event, Modes
+from hpcrbto.reliability.interface import LimitState, Request, WeightedPoints
+from hpcrbto.reliability.probe import Probe
+from hpcrbto.reliability.sphere import SphereRule, chi_density, chi_tail
+from hpcrbto.reliability.surface.rays import Scan, blocks, cross, weighted_roots
+
+
+def events_of(modes: Modes) -> list[Event]:
+    return ["system", "sum", *range(len(modes.names))]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Events are in the order of `events_of`."""
+
+    masses: Array  # (sets, events)
+    nearest: Array  # (events, dimension) the nearest point of the surface met; inf if there was none
+    points: list[list[Any]]  # for each of the request's events, the fields of WeightedPoints from each block
+    first_roots: Array  # of every ray in turn, on a costly model
+
+    def __add__(self, other: "Sweep") -> "Sweep":
+        return Sweep(
+            np.vstack([self.masses, other.masses]),
+            _nearest(np.array([self.nearest, other.nearest])),
+            [mine + theirs for mine, theirs in zip(self.points, other.points, strict=True)],
+            np.concatenate([self.first_roots, other.first_roots]),
+        )
+
+    def weighted(self, index: int) -> WeightedPoints:
+        """Of the mean over the sets."""
+        points, columns, weights = (np.concatenate(field) for field in zip(*self.points[index], strict=True))
+        return WeightedPoints(points, columns, weights / len(self.masses))
+
+
+def sweep(
+    probe: Probe,
+    scan: Scan,
+    request: Request,
+    rule_of: Callable[[int], SphereRule],
+    sets: range,
+    hints: Array | None = None,
+) -> Sweep:
+    """`rule_of` makes each set, all of one size, on the worker that needs it."""
+    limit_state, size = probe.limit_state, len(rule_of(sets[0]).weights)
+    count = size * len(sets)
+    if hints is not None and len(hints) != count:
+        hints = None
+    edges = np.linspace(0, count, blocks(limit_state, scan, count) + 1).astype(int)
+
+    def block(index: int) -> tuple[Any, ...]:
+        rays = np.arange(edges[index], edges[index + 1])
+        first, last = rays[0] // size, rays[-1] // size
+        rules = [rule_of(sets[number]) for number in range(first, last + 1)]
+        directions = np.vstack([rule.directions for rule in rules])[rays - first * size]
+        weights = np.concatenate([rule.weights for rule in rules])[rays - first * size]
+        mine = None if hints is None else hints[rays]
+        masses, *rest = _block(limit_state, scan, request, SphereRule(directions, weights), mine)
+        return int(first), np.array([np.bincount(rays // size - first, mass * weights) for mass in masses]).T, *rest
+
+    outcomes = limit_state.pool.map(block, range(len(edges) - 1))
+    firsts, sums, nearest, points, roots, counts = zip(*outcomes, strict=True)
+    masses = np.zeros((len(sets), sums[0].shape[1]))
+    for first, part, counted in zip(firsts, sums, counts, strict=True):
+        masses[first : first + len(part)] += part
+        probe.count(*counted)
+    return Sweep(
+        masses, _nearest(np.array(nearest)), [list(e) for e in zip(*points, strict=True)], np.concatenate(roots)
+    )
+
+
+def _block(
+    limit_state: LimitState, scan: Scan, request: Request, rule: SphereRule, hints: Array | None
+) -> Sequence[Any]:
+    probe, modes, count = Probe.inside_pool(limit_state), limit_state.modes, len(rule.weights)
+    found = cross(probe, scan, rule.directions, hints)
+    tails, failed = found.signs * chi_tail(found.radii, probe.dimension), scan.failed
+    masses, nearest, bounds = [], [], {}
+    for event in events_of(modes):
+        groups = scan.groups_of(modes, event)
+        rows = bounds[event] = np.arange(len(tails)) if event == "sum" else found.bounding(groups, failed)
+        inner = failed.sum() + found.excess if event == "sum" else float(failed[groups].any())
+        masses.append(np.maximum(inner + np.bincount(found.rays[rows], tails[rows], count), 0))
+        best = rows[found.radii[rows].argmin()] if len(rows) else None
+        none = np.full(probe.dimension, np.inf)
+        nearest.append(none if best is None else found.radii[best] * rule.directions[found.rays[best]])
+
+    slopes = -found.signs * rule.weights[found.rays] * chi_density(found.radii, probe.dimension) * found.smooth
+    points = []
+    for event in request.events if request.gradient else ():
+        rows = bounds[event]
+        rows = rows[abs(slopes[rows]) > 1e-8 * abs(slopes[rows]).max(initial=0)]
+        directions = rule.directions[found.rays[rows]]
+        weighted = weighted_roots(probe, scan, directions, found.radii[rows], found.groups[rows], slopes[rows])
+        points.append((weighted.points, weighted.columns, weighted.weights))
+    roots = np.full(count, np.inf)
+    np.minimum.at(roots, found.rays, found.radii)
+    counted = probe.evaluations, probe.undefined, probe.example
+    return masses, np.array(nearest), points, roots if probe.costly else roots[:0], counted
+
+
+def _nearest(candidates: Array) -> Array:
+    """From (candidates, events, dimension)."""
+    return candidates[(candidates**2).sum(axis=2).argmin(axis=0), np.arange(candidates.shape[1])]

@@ -7,6 +7,7 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.reliability.inverse import secant_length
 from hpcrbto.reliability.probe import Probe, scales, unit
+from hpcrbto.reliability.surface.corners import corners
 from hpcrbto.reliability.surface.roots import Lines, heights, shifts
 
 _FARTHEST = 37.0  # where Φ(−β) underflows
@@ -125,11 +126,14 @@ class Search:
     def _on_rays(self, points: Array, columns: IntArray) -> Planes:
         """For searches stuck on a kink, a jump or a plateau: the plane across their ray, where it meets the surface."""
         sign = np.where(self.origin[columns] < 0, -1.0, 1.0)
+        exact = np.full(len(columns), self.probe.dimension == 1)
+        if len(columns) and self.probe.dimension > 1 and not self.exhausted and self.max_iterations > 10:
+            better, exact = corners(self.probe, points, columns, sign)
+            points = np.where(exact[:, None], better, points)
         lines = Lines(np.zeros(points.shape), unit(points), columns, sign * scales(self.origin)[columns])
-        radii, smooth = heights(self.probe, lines, np.maximum(np.linalg.norm(points, axis=1) - 0.01, 0))
+        radii, smooth = heights(self.probe, lines, np.linalg.norm(points, axis=1) + np.where(exact, 1e-3, -1e-3))
         met = np.isfinite(radii) & (radii >= 0)
         moves = sign * shifts(self.probe, lines, radii, smooth & met)
-        exact = np.full(len(columns), self.probe.dimension == 1)
         return Planes(columns, sign[:, None] * lines.directions, sign * radii, moves, exact)[met]
 
 

@@ -1,0 +1,187 @@
+"""Segmental multi-point linearisation (Liu, Paulino and Gardoni 2016): plane segments through points of the surface.
+
+Each column is fitted about its reference point. A fitting point's weight (equation 14) is the derivative of the fitted
+probability in its segment's position.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.errors import InputError
+from hpcrbto.reliability.interface import Estimate, LimitState, Request
+from hpcrbto.reliability.probe import Probe, scales, unit
+from hpcrbto.reliability.surface.design_points import SearchOptions, Survey, survey
+from hpcrbto.reliability.surface.facets import Facet, assemble, nearest_only
+from hpcrbto.reliability.surface.frames import Frame, frames, warm_start
+from hpcrbto.reliability.surface.half_spaces import density, lattice, union
+from hpcrbto.reliability.surface.hlrf import Planes
+from hpcrbto.reliability.surface.roots import Lines, heights, refine, shifts, tolerance
+
+_PARTITION = 0.7  # η: where a segment ends, as a share of the way to its neighbour's fitting point
+_DENSITY_RATIO = 0.1  # ε: the axes are searched out to this share of the reference point's density
+_STEPS = np.linspace(-4.5, 4.5, 9)  # the fitting points along each tangent, as in section 4.1
+_MOST_VARIABLES = {"orthogonal": 1000, "tangent": 200, "step": 6}
+
+
+@dataclass(frozen=True)
+class Options(SearchOptions):
+    fitting: Literal["orthogonal", "tangent", "step"] = "orthogonal"
+    reference: tuple[float, ...] | None = None  # a direction in standard normal space; default: the design point's
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.reference is not None and not (np.isfinite(self.reference).all() and np.any(self.reference)):
+            raise InputError("reference", "must be a direction: finite numbers, not all 0")
+
+
+def refusal(limit_state: LimitState, options: Options) -> str | None:
+    dimension, most = limit_state.dimension, _MOST_VARIABLES[options.fitting]
+    if options.reference is not None and len(options.reference) != dimension:
+        return f"`reference` has {len(options.reference)} components, and the job has {dimension} random variables"
+    if dimension > most:
+        return f"{options.fitting} fitting takes up to {most} random variables, and the job has {dimension}"
+    return None
+
+
+def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
+    found, warnings = _reference_points(limit_state, request, options)
+    made = frames(found, request)
+    fit = {"orthogonal": _orthogonal, "tangent": _tangent, "step": _step}[options.fitting]
+    facets = [Facet.of(*fit(frame, request.gradient), frame.sign) for frame in made]
+    return assemble("sml", found, facets, request, warnings, warm_start(made))
+
+
+def _reference_points(limit_state: LimitState, request: Request, options: Options) -> tuple[Survey, list[str]]:
+    """A column whose surface the user's direction does not meet falls back on its design point."""
+    if options.reference is None:
+        return nearest_only(survey(limit_state, request, options)), []
+    probe = Probe(limit_state, options.difference_step)
+    origin, modes = probe.origin(), limit_state.modes
+    sign, directions = np.where(origin < 0, -1.0, 1.0), np.tile(unit(np.array(options.reference)), (len(origin), 1))
+    lines = Lines(np.zeros(directions.shape), directions, np.arange(len(origin)), sign * scales(origin))
+    radii, smooth = heights(probe, lines, np.zeros(len(origin)), reach=14)
+    met = np.isfinite(radii)
+    moves = sign * shifts(probe, lines, radii, smooth & request.gradient)
+    planes = Planes(lines.columns, sign[:, None] * directions, sign * radii, moves, met)[met]
+    if met.all():
+        return Survey(probe, origin, planes), []
+    found = nearest_only(survey(limit_state, request, options))
+    found.probe.count(probe.evaluations, probe.undefined, probe.example)
+    others = found.planes[~met[found.planes.columns]]
+    planes += others
+    names = [modes.names[state] for state in np.unique(modes.state[others.columns])]
+    warnings = [f"`reference` misses the surface of '{name}', so its design point is used" for name in names]
+    return replace(found, planes=planes[np.argsort(planes.columns)]), warnings
+
+
+@dataclass(frozen=True)
+class _Fitting:
+    """One point for each half axis: the frame's own axis first, then its tangents, then their opposites."""
+
+    on_axis: BoolArray  # the others lie off their axis, on a line parallel to the frame's
+    positions: Array  # along its line; inf where there is no point
+    points: Array
+    shifts: Array
+    offset: float  # of those off their axis
+
+
+def _fitting_points(frame: Frame, gradient: bool) -> _Fitting:
+    """Table 1, steps 3 to 5."""
+    probe, count = frame.survey.probe, len(frame.axis)
+    axes = np.vstack([frame.axis, frame.tangents, -frame.axis, -frame.tangents])
+    radius = np.sqrt(frame.distance**2 - 2 * np.log(_DENSITY_RATIO))
+    offset = float(np.clip(frame.distance, 1, 3))  # k₂·b₁, kept from vanishing with β
+    lines, rows = frame.lines(np.zeros(axes.shape), axes), np.arange(1, 2 * count)
+    outer = lines.values(probe, rows, np.full(len(rows), radius))
+    rows, outer = rows[outer < 0], outer[outer < 0]
+    inner = np.full(len(rows), frame.survey.origin[frame.column] / lines.scales[0])
+    positions, smooth = np.full(2 * count, np.inf), np.zeros(2 * count, bool)
+    positions[0], smooth[0] = frame.distance, True
+    positions[rows], smooth[rows] = refine(
+        lambda which, at: lines.values(probe, rows[which], at),
+        np.tile([0.0, radius], (len(rows), 1)),
+        np.column_stack([inner, outer]),
+        tolerance(probe),
+    )
+    on_axis = np.isfinite(positions)
+    points, moves = lines.at(np.where(on_axis, positions, 0.0)), shifts(probe, lines, positions, smooth & gradient)
+    off = ~on_axis & (np.arange(2 * count) != count)
+    positions[off], points[off], moves[off] = frame.surface(offset * axes[off], gradient)
+    return _Fitting(on_axis, positions, points, moves, offset)
+
+
+def _orthogonal(frame: Frame, gradient: bool) -> tuple[float, Array, Array]:
+    """Appendix C, with each off-axis segment's term weighted by its share p."""
+    fit, count = _fitting_points(frame, gradient), len(frame.axis)
+    off = np.flatnonzero(~fit.on_axis & (np.arange(2 * count) != count))
+    partition = float(ndtr(-_PARTITION * fit.offset))
+
+    def probability(tails: Array) -> Array:
+        """Of each row of tails. It is linear in every one."""
+        cut = np.where(fit.on_axis, tails, 0.0)
+        widths = 1 - cut[:, :count] - cut[:, count:]
+        beyond = cut[:, 0] + cut[:, count] + widths[:, 0] * -np.expm1(np.log(widths[:, 1:]).sum(axis=1))
+        section = widths[:, 1:].prod(axis=1)
+        for row in off:
+            section /= widths[:, row % count]
+            beyond += (tails[:, row] - tails[:, 0]) * partition * section
+            widths[:, row % count] -= partition  # the segments must not overlap
+            section *= widths[:, row % count]
+        return beyond
+
+    tails = np.minimum(ndtr(-fit.positions), np.where(fit.on_axis, 0.5 - 1e-9, 1))
+    beyond = float(probability(tails[None])[0])
+    by_tail = (beyond - probability(tails - 0.25 * np.eye(2 * count))) / 0.25 if gradient else 0.0
+    return beyond, fit.points, -by_tail * density(fit.positions) * fit.shifts
+
+
+def _tangent(frame: Frame, gradient: bool) -> tuple[float, Array, Array]:
+    """Section 3.1, at the points of the orthogonal fitting.
+
+    Where the surface bends away from the origin, a tangent plane trims the reference half-space; elsewhere it adds one.
+    """
+    fit, probe = _fitting_points(frame, False), frame.survey.probe
+    rows = np.flatnonzero(np.isfinite(fit.positions))
+    points, columns = fit.points[rows], np.full(len(rows), frame.column)
+    gradients = frame.sign * probe.gradients(points, columns, probe.values(points, columns))
+    sizes, normals = np.linalg.norm(gradients, axis=1), -unit(gradients)
+    normals[sizes == 0] = unit(points[sizes == 0])  # at a jump
+    betas = np.einsum("ij,ij->i", normals, points)
+    rise = normals @ frame.axis
+    trims = ((points @ normals[0] > betas[0] - 1e-6) & (rise > 0.05)) | (rows == 0)
+    adds = ~trims & (betas > 0)
+    beyond, by_beta = _beyond_all(normals[trims], betas[trims], frame.axis)
+    first = Facet.of(beyond, points[trims], by_beta)
+    joined = union(np.vstack([normals[0], normals[adds]]), np.append(first.index, betas[adds]))
+    slopes = np.zeros(len(rows))
+    slopes[trims], slopes[adds] = -joined.slopes[0] * by_beta / density(np.array(first.index)), joined.slopes[1:]
+    return joined.probability, points, frame.sign * slopes / np.where(sizes > 0, sizes, np.inf)
+
+
+def _beyond_all(normals: Array, betas: Array, axis: Array) -> tuple[float, Array]:
+    """The probability beyond every plane, by lines along the axis, and its derivative in each β."""
+    rise = np.maximum(normals @ axis, 1e-3)
+    heights = (betas - lattice(8192, len(axis)) @ (normals - rise[:, None] * axis).T) / rise
+    top = heights.max(axis=1)
+    return float(ndtr(-top).mean()), -np.bincount(heights.argmax(axis=1), density(top), len(betas)) / rise / len(top)
+
+
+def _step(frame: Frame, gradient: bool) -> tuple[float, Array, Array]:
+    """Section 3.2 and equation 17: a grid of segments across the axis, the outer ones reaching to infinity."""
+    count = len(frame.tangents)
+    cells = np.indices([len(_STEPS)] * count).reshape(count, len(_STEPS) ** count).T
+    shares = np.diff(ndtr(np.concatenate([[-np.inf], (_STEPS[1:] + _STEPS[:-1]) / 2, [np.inf]])))[cells].prod(axis=1)
+    bases = _STEPS[cells] @ frame.tangents
+    far, points, moves = frame.surface(bases, gradient)
+    # A two-sided limit state has a second sheet behind the origin.
+    lines, probe = frame.lines(bases, -frame.axis), frame.survey.probe
+    radius = np.full(len(bases), frame.distance + 3)
+    two = np.flatnonzero(np.isfinite(far) & (lines.values(probe, np.arange(len(bases)), radius) < 0))
+    near, others, other_moves = replace(frame, axis=-frame.axis).surface(bases[two], gradient)
+    positions, shares = np.concatenate([far, np.maximum(near, -far[two])]), np.concatenate([shares, shares[two]])
+    slopes = -shares * density(positions) * np.concatenate([moves, other_moves])
+    return float(shares @ ndtr(-positions)), np.vstack([points, others]), slopes

@@ -1,0 +1,131 @@
+"""The second-order reliability method: a paraboloid about each design point.
+
+Its probability is Breitung's asymptote (1984) or Tvedt's exact integral (1990). Point fitting (Der Kiureghian, Lin and
+Hwang 1987) takes a curvature for each half of each tangent axis, from points far enough out to pass over noise.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcrbto.arrays import Array
+from hpcrbto.reliability.interface import Estimate, LimitState, Request
+from hpcrbto.reliability.surface.design_points import SearchOptions, survey
+from hpcrbto.reliability.surface.facets import Facet, assemble
+from hpcrbto.reliability.surface.frames import Frame, frames, warm_start
+from hpcrbto.reliability.surface.half_spaces import density
+
+_MOST_VARIABLES = 1000
+_NEAR = 0.05  # the offset of the points that measure a curvature
+
+
+@dataclass(frozen=True)
+class Options(SearchOptions):
+    formula: Literal["tvedt", "breitung", "point-fitting"] = "tvedt"
+
+
+def refusal(limit_state: LimitState, options: Options) -> str | None:
+    if limit_state.dimension > _MOST_VARIABLES:
+        return f"it takes up to {_MOST_VARIABLES} random variables, and the job has {limit_state.dimension}"
+    return None
+
+
+def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
+    found = survey(limit_state, request, options)
+    made, facets, warnings = frames(found, request), [], {}
+    for row, frame in enumerate(made):
+        facet, trouble = _fit(frame, options.formula, request.gradient) if len(frame.tangents) else (None, "")
+        facets.append(facet or Facet.flat(found.planes, row))
+        if trouble:
+            warnings[f"'{limit_state.modes.names[limit_state.modes.state[frame.column]]}': {trouble}"] = None
+    return assemble("sorm", found, facets, request, list(warnings), warm_start(made))
+
+
+def _fit(frame: Frame, formula: str, gradient: bool) -> tuple[Facet | None, str]:
+    """The paraboloid through the surface's points on either side of the design point along each axis."""
+    fitting = formula == "point-fitting"
+    if not fitting:
+        frame = replace(frame, tangents=_principal_axes(frame))
+    axes = np.vstack([frame.tangents, -frame.tangents, np.zeros(len(frame.axis))])
+    offsets = np.full(len(axes), np.clip(frame.distance, 1, 3) if fitting else _NEAR)
+    heights, points, shifts = frame.surface(offsets[:, None] * axes, gradient)
+    for _ in range(4):  # a line may pass by a closed surface
+        missed = ~np.isfinite(heights)
+        offsets[missed] /= 2
+        heights[missed], points[missed], shifts[missed] = frame.surface(offsets[missed, None] * axes[missed], gradient)
+    if not np.isfinite(heights).all():
+        return None, "the surface has no curvature at a design point, so its tangent plane is used there"
+    beta, per_height = float(heights[-1]), 2 / offsets[:-1] ** 2
+    curvatures = ((heights[:-1] - beta) * per_height).reshape(2, -1)
+    if not fitting:
+        curvatures = curvatures.mean(axis=0, keepdims=True)
+    asymptotic = formula == "breitung" and (1 + beta * curvatures).min() > 0.01 and breitung(beta, curvatures)[0] < 1
+    beyond, by_beta, by_curvature = (breitung if asymptotic else tvedt)(beta, curvatures)
+    by_height = (by_curvature.ravel() if fitting else np.tile(by_curvature[0], 2) / 2) * per_height
+    slopes = np.append(by_height, by_beta - by_height.sum()) * shifts
+    trouble = "Breitung's formula breaks down at a design point, so Tvedt's integral is used there"
+    return Facet.of(beyond, points, slopes, frame.sign), trouble if formula == "breitung" and not asymptotic else ""
+
+
+def _principal_axes(frame: Frame) -> Array:
+    """The eigenvectors of the margin's Hessian in the tangent plane."""
+    probe, tangents = frame.survey.probe, frame.tangents
+    count, centre = len(tangents), frame.distance * frame.axis
+    if count == 1:
+        return tangents
+    sides = centre + _NEAR * np.vstack([tangents, -tangents])
+    columns = np.full(2 * count, frame.column)
+    if probe.limit_state.slopes is not None:
+        ahead, behind = probe.gradients(sides, columns, np.zeros(2 * count)).reshape(2, count, -1)
+        hessian = (ahead - behind) @ tangents.T
+    else:
+        middle = probe.values(centre[None], columns[:1])[0]
+        hessian = np.zeros((count, count))
+        with np.errstate(invalid="ignore"):
+            bends = probe.values(sides, columns).reshape(2, -1).sum(axis=0) - 2 * middle
+            for row in range(count):  # a row at a time bounds the memory
+                steps = _NEAR * (tangents[row] + tangents[:row])
+                both = probe.values(centre + np.vstack([steps, -steps]), columns[: 2 * row]).reshape(2, -1).sum(axis=0)
+                hessian[row, :row] = both - 2 * middle - bends[row] - bends[:row]
+        hessian += np.diag(bends)
+    if not np.isfinite(hessian).all():
+        return tangents
+    return np.linalg.eigh(hessian + hessian.T)[1].T @ tangents
+
+
+def breitung(beta: float, curvatures: Array) -> tuple[float, float, Array]:
+    """Φ(−β)·∏(1 + βκ)^−½, and its derivatives in β and in each κ (1, axes)."""
+    terms = 1 + beta * curvatures
+    factor = float(np.exp(-np.log(terms).sum() / 2))
+    beyond = float(ndtr(-beta)) * factor
+    return (
+        beyond,
+        float(-density(np.array(beta)) * factor - beyond * (curvatures / terms).sum() / 2),
+        -beyond * beta / terms / 2,
+    )
+
+
+def tvedt(beta: float, curvatures: Array) -> tuple[float, float, Array]:
+    """P(t > β + ½Σκz²), and its derivatives. `curvatures` is (1, axes), or (2, axes) with one for each sign of z.
+
+    The moment generating function is inverted along a line through its saddle point, by the trapezoidal rule.
+    """
+
+    def exponent(s: Array) -> tuple[Array, Array]:
+        roots = (1 + curvatures * s[:, None, None]) ** -0.5
+        return s * s / 2 - s * beta - np.log(s) + np.log(roots.mean(axis=1)).sum(axis=1), roots
+
+    branch = 1 / max(-curvatures.min(), 1 / 60)
+    trials = branch * np.geomspace(1e-3, 0.95, 200)
+    saddle = trials[exponent(trials)[0].argmin()]
+    step = max(min(saddle, branch - saddle, 1.0) / 5, 1e-4)
+    beyond, by_beta, by_curvature = 0.0, 0.0, np.zeros(curvatures.shape)
+    nodes = saddle + 1j * np.arange(step / 2, 9, step)
+    for s in np.array_split(nodes, 1 + len(nodes) * curvatures.size // 2**20):
+        power, roots = exponent(s)
+        terms = np.exp(power) * step / np.pi
+        beyond, by_beta = beyond + terms.real.sum(), by_beta - (terms * s).real.sum()
+        by_curvature -= np.einsum("k,kij->ij", terms * s / 2, roots**3 / roots.sum(axis=1, keepdims=True)).real
+    return float(beyond), float(by_beta), by_curvature

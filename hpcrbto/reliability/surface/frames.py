@@ -1,0 +1,61 @@
+"""Axes about a point of the limit surface, and the surface's height over its tangent plane."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+from hpcrbto.reliability.interface import Request
+from hpcrbto.reliability.probe import scales
+from hpcrbto.reliability.surface.design_points import Survey
+from hpcrbto.reliability.surface.roots import Lines, heights, shifts
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Seen from the origin, whether that is safe or not: `sign` is -1 where the far side is the safe one."""
+
+    survey: Survey
+    column: int
+    sign: float
+    distance: float
+    axis: Array  # (dimension,) towards the point
+    tangents: Array  # (dimension − 1, dimension)
+    left_out: int  # the coordinate that gave no tangent
+
+    def lines(self, bases: Array, directions: Array) -> Lines:
+        count, scale = len(bases), self.sign * scales(self.survey.origin)[self.column]
+        return Lines(
+            bases, np.broadcast_to(directions, bases.shape), np.full(count, self.column), np.full(count, scale)
+        )
+
+    def surface(self, bases: Array, gradient: bool) -> tuple[Array, Array, Array]:
+        """Over each base, along the axis: the height, the point, and the height's derivative in the margin there."""
+        lines, probe = self.lines(bases, self.axis), self.survey.probe
+        found, smooth = heights(probe, lines, np.full(len(bases), self.distance))
+        return found, lines.at(np.where(np.isfinite(found), found, 0.0)), shifts(probe, lines, found, smooth & gradient)
+
+
+def frames(survey: Survey, request: Request) -> list[Frame]:
+    """One for each plane. The tangents come from the coordinate axes in their order, by Gram and Schmidt's process.
+
+    The axis nearest the normal is left out; for a nearby design the same one, while it serves.
+    """
+    planes, made = survey.planes, []
+    earlier = request.previous.warm_start.get("frames") if request.previous else None
+    for column, normal, beta in zip(planes.columns, planes.normals, planes.betas, strict=True):
+        sign = -1.0 if survey.origin[column] < 0 else 1.0
+        axis = sign * normal
+        left_out = int(np.round(abs(axis), 3).argmax())
+        if earlier is not None and earlier.shape[1] == len(axis) + 2 and (earlier[:, 0] == column).any():
+            theirs = earlier[earlier[:, 0] == column]
+            kept = int(theirs[(theirs[:, 2:] @ axis).argmax(), 1])
+            left_out = kept if abs(axis[kept]) > 0.3 * abs(axis[left_out]) else left_out
+        basis, triangle = np.linalg.qr(np.column_stack([axis, np.delete(np.eye(len(axis)), left_out, axis=1)]))
+        tangents = (basis * np.sign(np.diag(triangle))).T[1:]
+        made.append(Frame(survey, int(column), sign, float(sign * beta), axis, tangents, left_out))
+    return made
+
+
+def warm_start(made: list[Frame]) -> dict[str, Array]:
+    return {"frames": np.array([[frame.column, frame.left_out, *frame.axis] for frame in made])} if made else {}

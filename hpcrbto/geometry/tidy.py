@@ -87,6 +87,7 @@ def _straighten(table: _Table, points: Array) -> None:
     if len(rows):
         start, end, middle = points[table.nodes[rows, :3].T]
         bent = np.linalg.norm(np.cross(middle - start, end - start), axis=1) > 1e-4 * ((end - start) ** 2).sum(axis=1)
+        bent |= ((middle - start) * (end - middle)).sum(axis=1) <= 0
         if bent.any():
             raise MeshFault(f"has a curved bar, element {table.numbers[rows[bent][0]]}; a truss needs straight ones")
         table.change(rows, "line", np.arange(2))

@@ -30,6 +30,8 @@ def test_sets_may_be_generated_nested_repeated_and_in_any_case(read_text):
         SQUARE
         + """
         99, 5, 5, 5
+        *Surface, type=ELEMENT, name=lid
+        The Plate, S3
         *ELEMENT, TYPE = CPS4,
          ELSET = "The Plate"
         ** a comment, *Node
@@ -44,8 +46,6 @@ def test_sets_may_be_generated_nested_repeated_and_in_any_case(read_text):
         *Nset, Nset=MORE
         4
         *Nset, nset=of_cells, elset="the plate"
-        *Surface, type=ELEMENT, name=lid
-        The Plate, S3
         *Node Print, nset=Odd
         U
         """,

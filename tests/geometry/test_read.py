@@ -238,7 +238,7 @@ def test_a_written_design_reads_back_in_its_own_order(kinds, tmp_path):
     mesh = read_mesh(STRIP / "parametric_41.msh")
     if kinds == "bars":
         mesh = Mesh(np.array(SQUARE)[:, :2], (Cells("line", np.array([[2, 0], [0, 1], [3, 1]])),))
-    write_design(ResultFolder(tmp_path), replace(mesh, cell_data={"area": np.array([3.0, 1, 2])}))
+    write_design(ResultFolder(tmp_path, "job"), replace(mesh, cell_data={"area": np.array([3.0, 1, 2])}))
     again = read_mesh(tmp_path / "design.xdmf")
     assert content(again)[:2] == content(mesh)[:2]
     assert again.cell_data["area"].tolist() == [3, 1, 2]

@@ -87,6 +87,7 @@ def _joined(parts: list[Part]) -> RawMesh:
     points: list[Array] = []
     blocks: list[RawCells] = []
     for part in parts:
+        part.close()
         numbers, coordinates = part.node_table()
         first_node, first = len(nodes.numbers), len(elements.numbers)
         nodes.add(part, numbers)

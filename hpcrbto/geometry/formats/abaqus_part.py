@@ -1,7 +1,8 @@
 """One scope of an Abaqus deck, with its own numbers and names, and the keywords that fill it."""
 
+import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -49,14 +50,15 @@ class Part:
         self.sides = [Sets() for _ in range(4)]  # the elements whose side S1 … S4 lies in each surface
         self._nodes: list[Array] = [np.empty((0, 4))]
         self._frame: Frame | None = None
+        self._surfaces: list[Keyword] = []
 
     def apply(self, keyword: Keyword) -> None:
-        readers = {
+        readers: dict[str, Callable[[Keyword], None]] = {
             "NODE": self._node,
             "ELEMENT": self._element,
             "NSET": self._set,
             "ELSET": self._set,
-            "SURFACE": self._surface,
+            "SURFACE": self._surfaces.append,
             "SYSTEM": self._system,
             "NGEN": self._node_lines,
             "NFILL": self._node_fill,
@@ -64,6 +66,12 @@ class Part:
         }
         if keyword.name in readers:
             readers[keyword.name](keyword)
+
+    def close(self) -> None:
+        """Surfaces come last, since they may name later sets. One on a set that we do not know is left out."""
+        for keyword in self._surfaces:
+            with contextlib.suppress(KeyError):
+                self._surface(keyword)
 
     def node_table(self) -> tuple[IntArray, Array]:
         table = np.concatenate(self._nodes)
@@ -142,11 +150,12 @@ class Part:
 
     def _surface(self, keyword: Keyword) -> None:
         kind, name = keyword.options.get("TYPE", "ELEMENT").upper(), keyword.options.get("NAME")
-        for row in keyword.rows():
-            if kind == "NODE" and name and name not in self.node_sets:
-                self.node_sets.add(name, self._members("NSET", [row[0] for row in keyword.rows()]))
-            elif kind == "ELEMENT" and len(row) > 1 and re.fullmatch("[SE][1-4]", row[1].upper()):
-                self.sides[int(row[1][1]) - 1].add(name, self._members("ELSET", row[:1]))
+        if kind == "NODE" and name and name not in self.node_sets:
+            self.node_sets.add(name, self._members("NSET", [row[0] for row in keyword.rows()]))
+        elif kind == "ELEMENT":
+            rows = [row for row in keyword.rows() if len(row) > 1 and re.fullmatch("[SE][1-4]", row[1].upper())]
+            for side, members in [(int(row[1][1]) - 1, self._members("ELSET", row[:1])) for row in rows]:
+                self.sides[side].add(name, members)
 
     def _node_lines(self, keyword: Keyword) -> None:
         """Nodes at equal steps along straight lines, or along the shorter arcs about a centre."""

@@ -48,9 +48,9 @@ def read(path: Path) -> RawMesh:
     grids: list[tuple[int, int, float, float, float]] = []
     elements: dict[str, list[list[int]]] = defaultdict(list)
     systems: dict[int, _Card] = {}
-    default_system = 0
+    default_system, previous = 0, ""
     for card in _cards(_bulk(list(_lines((path,))))):
-        fields = card.fields
+        fields = card.fields + [""] * (8 - len(card.fields))
         try:
             if card.name == "GRID":
                 grids.append((int(fields[0]), int(fields[1] or -1), real(fields[2]), real(fields[3]), real(fields[4])))
@@ -65,12 +65,13 @@ def read(path: Path) -> RawMesh:
                     systems[int(fields[4])] = _Card(card.name, fields[4:], card.line)
             elif card.name.startswith(_SOLIDS):
                 raise solid_fault(card.name)
-            elif card.name.startswith("=") or card.name.split()[0] in ("GRID", *_KINDS):
+            elif card.name.split()[0] in ("GRID", *_KINDS) or (card.name[0] == "=" and previous in ("GRID", *_KINDS)):
                 raise ValueError("its fields must be 8 or 16 wide, or parted by commas, and written out in full")
         except (ValueError, IndexError) as error:
             cause = str(error) if "int()" not in str(error) and isinstance(error, ValueError) else ""
             cause = cause or "a whole number is missing, or out of its field"
             raise MeshFault(f"has a card that cannot be read, '{card.line.strip()}': {cause}") from None
+        previous = card.name
     table = np.array(grids, dtype=float).reshape(-1, 5)
     numbers = table[:, 0].astype(np.int64)
     given_in = np.where(table[:, 1] < 0, default_system, table[:, 1]).astype(np.int64)

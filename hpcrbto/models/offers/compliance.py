@@ -1,10 +1,11 @@
 """A truss whose only limit is on its compliance, as the data that the convex optimiser needs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.geometry.ground import Ground
+from hpcrbto.linalg.interface import Settings
 from hpcrbto.models.protocol import Design, Model
 
 
@@ -29,3 +30,4 @@ class ComplianceTruss:
     restrict: Callable[[IntArray, Array], tuple[Model, Design]]
     """The model of just these bars (ascending numbers), and its design with these areas. Collective over the group."""
     stable: bool = False  # the delivered truss must have no mechanism
+    settings: Settings = field(default_factory=Settings)  # the job's choice of linear solver

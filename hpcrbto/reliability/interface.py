@@ -48,6 +48,7 @@ class LimitState:
     separation: Separation | None = None
     moments: Callable[[], Moments] | None = None  # collective over the world: call it outside the pool
     describe: Callable[[Array], str] = str  # one point in the user's terms, for messages
+    screened_cost: float | None = None  # nominal seconds for one point of `screened`, in a large batch
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
 from hpcrbto.reliability.intervals import Undefined
-from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample, shared
+from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, margins_for, seconds_per_sample, shared
 from hpcrbto.reliability.sampling.events import Events, failing_rows
-from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
+from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried, target_pf
 from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
 
@@ -22,10 +22,15 @@ class Options:
 
 
 def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
-    evaluations = budget(limit_state, request)
-    plain, spent = sampler(limit_state, request, evaluations)
+    return estimate_within(limit_state, request, budget(limit_state, request, signs_only=not request.gradient), 0)
+
+
+def estimate_within(limit_state: LimitState, request: Request, evaluations: int, spent: int) -> Estimate:
+    """With `spent` of the `evaluations` gone already."""
+    plain, set_up = sampler(limit_state, request, evaluations - spent)
+    spent += set_up
     first = first_stage(limit_state, request)
-    patience = int(np.clip(_PATIENCE / seconds_per_sample(limit_state), 4 * first, 2e6))
+    patience = int(np.clip(_PATIENCE / seconds_per_sample(limit_state), 4 * first, max(2e6, 4 * first)))
     tally, stages = plain.converge(first, evaluations - spent, patience)
     if tally.sums.any() or request.gradient or request.previous or tally.units >= evaluations - spent:
         return plain.estimate(tally, spent, stages)
@@ -38,6 +43,8 @@ def estimate(limit_state: LimitState, request: Request, options: Options) -> Est
 
 def first_stage(limit_state: LimitState, request: Request) -> int:
     """Enough for `cov` at Pf = 0.5, and more where they cost nothing, since β needs 1 - Pf as well."""
+    if request.gradient and request.target_beta is not None:  # an optimiser ends there, and keeps its samples
+        return int(min(1.1 / max(target_pf(request), 1e-12) / request.cov**2, 1e15))
     return int(max(1 / request.cov**2, min(0.005 / seconds_per_sample(limit_state), 4 / request.cov**2), 24))
 
 
@@ -50,7 +57,7 @@ def sampler(limit_state: LimitState, request: Request, evaluations: int) -> tupl
         if "scales" not in state:
             state["scales"], spent = column_scales(limit_state, request, evaluations // 10)
         bands = Bands(events, request.events, state["scales"], room_for(limit_state))
-    evaluate = limit_state.margins if bands else limit_state.screened or limit_state.margins
+    evaluate = margins_for(limit_state, request)
 
     def draw(source: np.random.Generator, count: int) -> Tally:
         points = normals(source, count, limit_state.dimension)
@@ -63,7 +70,7 @@ def sampler(limit_state: LimitState, request: Request, evaluations: int) -> tupl
         return Tally.of(count, count, counts, Nearest.of(points, counts), undefined, kept)
 
     rows = range(1, cached_rows(limit_state) + 1)
-    return Sampler("mcs", limit_state, request, draw, rows, binomial=True, state=state), spent
+    return Sampler("mcs", limit_state, request, draw, rows, signs_only=not bands, binomial=True, state=state), spent
 
 
 def _fails_far_out(limit_state: LimitState, request: Request, count: int) -> bool:

@@ -1,12 +1,16 @@
-"""An unbiased estimate from fresh samples, whose number is fixed before any of them is drawn."""
+"""An unbiased estimate from fresh samples, which trusts nothing that an optimiser or an approximation has found."""
 
-from hpcrbto.reliability import mcs
+from dataclasses import replace
+
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
-from hpcrbto.reliability.sampling.sampler import budget, target_pf
+from hpcrbto.reliability.sampling.choice import Policy, unbiased_estimate
+
+_POLICY = Policy(seconds=60.0, plain_seconds=3.0, most_plain=1e8, presized=True)
 
 
 def verify(limit_state: LimitState, request: Request) -> Estimate:
-    evaluations = budget(limit_state, request, 20.0)
-    plain, spent = mcs.sampler(limit_state, request, evaluations)
-    pf = min(target_pf(request) or 1e-3, 0.5)
-    return plain.estimate(plain.run(int(min(evaluations, (1 - pf) / pf / request.cov**2)), "main"), spent)
+    """A pilot sizes the run for `request.cov`, and is then discarded: testing until it passes would be biased.
+
+    Where that would take over a nominal minute, or over `request.max_evaluations`, the interval is wider.
+    """
+    return unbiased_estimate(limit_state, replace(request, gradient=False, previous=None), _POLICY)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 from hpcrbto.probability.streams import generator, normals
-from hpcrbto.reliability.interface import LimitState, Request
+from hpcrbto.reliability.interface import Batch, LimitState, Request
 from hpcrbto.reliability.sampling.events import spreads
 from hpcrbto.reliability.sampling.tally import Tally
 
@@ -24,9 +24,15 @@ _SECONDS_PER_NUMBER = 1.5e-8
 _SHORTEST_PIECE, _LONGEST_PIECE = 1e-3, 0.05
 
 
-def seconds_per_sample(limit_state: LimitState) -> float:
+def seconds_per_sample(limit_state: LimitState, signs_only: bool = False) -> float:
     """Nominal, with the drawing of its random numbers."""
-    return limit_state.cost + _SECONDS_PER_NUMBER * limit_state.dimension
+    cost = (signs_only and limit_state.screened and limit_state.screened_cost) or limit_state.cost
+    return cost + _SECONDS_PER_NUMBER * limit_state.dimension
+
+
+def margins_for(limit_state: LimitState, request: Request) -> Batch:
+    """Signs are enough, unless a gradient is wanted."""
+    return limit_state.margins if request.gradient else limit_state.screened or limit_state.margins
 
 
 def cached_rows(limit_state: LimitState) -> int:
@@ -39,11 +45,16 @@ def _piece(count: int, seconds_each: float) -> int:
     return max(1, int(np.clip(even, _SHORTEST_PIECE / seconds_each, _LONGEST_PIECE / seconds_each)))
 
 
+def pieces(limit_state: LimitState, count: int, work: int = 1) -> list[slice]:
+    """Items for the pool, from `count` things that take `work` evaluations each."""
+    rows = min(_piece(count, work * seconds_per_sample(limit_state)), max(cached_rows(limit_state) // work, 1))
+    return [slice(first, first + rows) for first in range(0, max(count, 1), rows)]
+
+
 def shared(limit_state: LimitState, function: Callable[[Array], Outcome], points: Array) -> list[Outcome]:
     """`function` of consecutive pieces of `points`, which every rank holds."""
-    rows = min(_piece(len(points), seconds_per_sample(limit_state)), cached_rows(limit_state))
-    pieces = [points[first : first + rows] for first in range(0, max(len(points), 1), rows)]
-    return limit_state.pool.map(lambda piece: function(np.asfortranarray(piece)), pieces)
+    parts = pieces(limit_state, len(points))
+    return limit_state.pool.map(lambda part: function(np.asfortranarray(points[part])), parts)
 
 
 def column_scales(limit_state: LimitState, request: Request, most: int) -> tuple[Array, int]:

@@ -23,14 +23,19 @@ _MOST_EVALUATIONS = 200_000_000
 _FEWEST_EVALUATIONS = 100
 _GROWTH = 8  # a stage draws at most this many times what came before, whose estimate of the need is rough
 _SLACK = 1.5  # an optimiser's samples stay as they are until the error is this many times the wanted one
+_MARGIN = 1.1  # for the noise in a pilot's estimate of the need
+_MINOR = 0.03
 _FEW_HITS = 30
 
 
-def budget(limit_state: LimitState, request: Request, seconds: float = ESTIMATE_SECONDS) -> int:
+def budget(
+    limit_state: LimitState, request: Request, seconds: float = ESTIMATE_SECONDS, signs_only: bool = False
+) -> int:
     """The most evaluations to spend."""
     if request.max_evaluations is not None:
         return request.max_evaluations
-    return int(np.clip(seconds / seconds_per_sample(limit_state), _FEWEST_EVALUATIONS, _MOST_EVALUATIONS))
+    each = seconds_per_sample(limit_state, signs_only)
+    return int(np.clip(seconds / each, _FEWEST_EVALUATIONS, _MOST_EVALUATIONS))
 
 
 def target_pf(request: Request) -> float:
@@ -40,10 +45,10 @@ def target_pf(request: Request) -> float:
 def allowed_errors(request: Request, pf: Array) -> Array:
     """The wanted standard error of each requested event, given their probabilities.
 
-    Where there is a target, an event far below it need not be known to `cov` of itself: only the most likely one
-    must be, and not even that during an optimisation.
+    An event far below the target, or without one far below the others, need not be known to `cov` of itself. The
+    most likely one must be, except during an optimisation.
     """
-    floor = target_pf(request)
+    floor = _MINOR * pf.max() if request.target_beta is None else target_pf(request)
     if not request.gradient and request.previous is None:
         floor = min(floor, pf.max())
     return request.cov * np.maximum(pf, floor)
@@ -61,6 +66,7 @@ class Sampler:
     draw: Draw
     rows: range  # the least and the most units in a block
     work: float = 1.0  # evaluations for one unit, at most
+    signs_only: bool = False  # it evaluates `LimitState.screened`
     largest: float = 1.0  # no unit's value for the system is larger
     binomial: bool = False  # each unit is 0 or 1
     unseen: float = 0.0  # the value of a kind of unit that may be too rare to have been drawn
@@ -69,7 +75,7 @@ class Sampler:
     state: Mapping[str, Array] = field(default_factory=dict)  # for `Estimate.warm_start`
 
     def run(self, units: int, stage: str) -> Tally:
-        seconds = self.work * seconds_per_sample(self.limit_state)
+        seconds = self.work * seconds_per_sample(self.limit_state, self.signs_only)
         purpose = f"{self.request.purpose}/{self.method}/{stage}"
         return run_blocks(self.limit_state, self.draw, max(units, 1), self.rows, seconds, self.request.seed, purpose)
 
@@ -78,10 +84,10 @@ class Sampler:
         wanted = [position(event) for event in self.request.events]
         pf, variances = tally.means[wanted], self._variances(tally)[wanted]
         allowed = allowed_errors(self.request, pf)
-        if not allowed.all():
+        if not allowed.all() or not (pf.any() or self.binomial):
             return math.inf
-        variances = np.where(pf > 0, variances, allowed / self.request.cov * (1.0 if self.binomial else 0.0))
-        return float(np.max(variances / allowed / allowed)) if pf.any() or self.binomial else math.inf
+        # Where nothing has failed, plain sampling goes on until its upper bound is within the allowed error.
+        return float(np.max(np.where(pf > 0, variances / allowed, 4.0 * self.binomial) / allowed))
 
     def converge(
         self, first: int, evaluations: int, hopeless: float = math.inf, after: tuple[Tally, Array] | None = None
@@ -107,6 +113,19 @@ class Sampler:
         """The stages of `request.previous` if it has them, which are the same samples, or else a first one."""
         stages = self.state.get("stages", np.array([max(1, min(units, evaluations // self.work))], float))
         return reduce(add, (self.run(int(size), str(number)) for number, size in enumerate(stages))), stages
+
+    def finished(self, first: int, evaluations: int, spent: int, presized: bool = False) -> Estimate:
+        """From at least `first` units, with `spent` of the `evaluations` gone already."""
+        if not presized:
+            tally, stages = self.converge(first, evaluations - spent, hopeless=20 * first)
+            return self.estimate(tally, spent, stages)
+        pilot = self.run(min(first // 2, int((evaluations - spent) / self.work) // 10), "pilot")
+        needed = self.needed(pilot) if pilot.sums.any() else 20 * first
+        return self.presized(max(needed, first), evaluations, spent + pilot.evaluations)
+
+    def presized(self, needed: float, evaluations: int, spent: int) -> Estimate:
+        """From a run whose size is fixed before it starts, so that it cannot stop because it looks good."""
+        return self.estimate(self.run(int(min(_MARGIN * needed, (evaluations - spent) / self.work)), "main"), spent)
 
     def estimate(self, tally: Tally, spent: int = 0, stages: Array | None = None) -> Estimate:
         """`spent` counts the evaluations before those of the tally. Without `stages`, missing `cov` is no fault."""

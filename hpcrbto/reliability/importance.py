@@ -1,0 +1,117 @@
+"""Importance sampling from a mixture that a pilot has fitted to all the failure regions that it could find.
+
+The pilot's points never enter the estimate, which is therefore unbiased.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrbto.reliability import mcs
+from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
+from hpcrbto.reliability.intervals import Undefined
+from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, margins_for
+from hpcrbto.reliability.sampling.events import Events, failing_rows
+from hpcrbto.reliability.sampling.mixture import PLAIN_SHARE, Mixture
+from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
+from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
+from hpcrbto.reliability.sampling.survey import Survey, survey
+from hpcrbto.reliability.sampling.tally import Nearest, Tally
+
+PILOT_SHARE = 0.4
+"""Of the evaluations, at most."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """There are none: the pilot chooses the mixture."""
+
+
+def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
+    evaluations = budget(limit_state, request)
+    kept, spent = continued(limit_state, request, evaluations)
+    if kept:
+        return kept
+    found = survey(limit_state, request, int(PILOT_SHARE * (evaluations - spent)))
+    spent += found.evaluations
+    if found.mixture is None:
+        plain = mcs.estimate_within(limit_state, request, evaluations, spent)
+        return replace(plain, method="importance", warm_start={}, reason="no mixture would beat plain sampling")
+    return estimate_from(limit_state, request, found, evaluations, spent)
+
+
+def continued(limit_state: LimitState, request: Request, evaluations: int) -> tuple[Estimate | None, int]:
+    """The estimate from the very samples of `request.previous` if they still serve, and the evaluations spent."""
+    state = carried(request, "importance")
+    if not state:
+        return None, 0
+    mixture = Mixture(state["shares"], state["means"], state["stds"])
+    weighted, spent = sampler(limit_state, request, mixture, evaluations)
+    weighted = replace(weighted, state={**weighted.state, "stages": state["stages"]})
+    tally, stages = weighted.begin(0, evaluations)
+    result = weighted.estimate(tally, spent, stages)
+    exhausted = 2 * result.evaluations > evaluations
+    return (result if result.converged or exhausted else None), result.evaluations
+
+
+def estimate_from(
+    limit_state: LimitState, request: Request, found: Survey, evaluations: int, spent: int, presized: bool = False
+) -> Estimate:
+    assert found.mixture is not None
+    weighted, set_up = sampler(limit_state, request, found.mixture, evaluations - spent)
+    result = weighted.finished(int(max(2 / request.cov**2, 1000)), evaluations, spent + set_up, presized)
+    return replace(_with_unseen(result, found.unseen, request.cov), details={"components": len(found.mixture.shares)})
+
+
+def sampler(limit_state: LimitState, request: Request, mixture: Mixture, evaluations: int) -> tuple[Sampler, int]:
+    """The sampler, and the evaluations spent on setting it up."""
+    events = Events(limit_state.modes)
+    state, spent = {"shares": mixture.shares, "means": mixture.means, "stds": mixture.stds}, 0
+    bands = None
+    if request.gradient:
+        earlier = carried(request, "importance").get("scales")
+        scales, spent = column_scales(limit_state, request, evaluations // 10) if earlier is None else (earlier, 0)
+        state["scales"], bands = scales, Bands(events, request.events, scales, room_for(limit_state))
+    evaluate = margins_for(limit_state, request)
+
+    def draw(source: np.random.Generator, count: int) -> Tally:
+        points = mixture.draw(source, count)
+        margins = evaluate(points)
+        rows = failing_rows(margins)
+        if bands:
+            weights = mixture.weights(points)
+            kept, weights = bands.collect(points, margins, weights), weights[rows]
+        else:
+            kept, weights = (), mixture.weights(points[rows])
+        points, margins = points[rows], margins[rows]
+        counts = events.counts(~(margins >= 0))
+        undefined = replace(Undefined.of(points, margins), among=count)
+        return Tally.of(count, count, counts * weights[:, None], Nearest.of(points, counts), undefined, kept)
+
+    rows = range(1, cached_rows(limit_state) + 1)
+    weighted = Sampler("importance", limit_state, request, draw, rows, signs_only=not bands, state=state)
+    return replace(weighted, largest=1 / PLAIN_SHARE, aimed=True), spent
+
+
+def _with_unseen(result: Estimate, unseen: float, cov: float) -> Estimate:
+    """Raises the intervals' upper ends by the share of Pf that the mixture was seen to miss, where that matters."""
+    if unseen <= cov or not result.system.pf:
+        return result
+    extra = result.system.pf * unseen / max(1 - unseen, 0.01)
+
+    def raised(probability: Probability) -> Probability:
+        low, high = probability.interval or (0.0, 1.0)
+        return replace(probability, interval=(low, min(high + extra, max(high, 1.0))))
+
+    warning = (
+        f"importance sampling hardly reaches about {unseen:.0%} of the failures that subset simulation finds, "
+        'and its interval allows for that: method = "subset" may suit this problem better'
+    )
+    return replace(
+        result,
+        system=raised(result.system),
+        total=raised(result.total),
+        states=tuple(map(raised, result.states)),
+        converged=False,
+        warnings=(*result.warnings, warning),
+    )

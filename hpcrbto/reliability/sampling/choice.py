@@ -1,0 +1,195 @@
+"""Chooses the unbiased estimator that meets `cov` at the least cost, for `auto` and for verification.
+
+Plain sampling assumes nothing, so it is taken whenever it is quick. Otherwise a costly model of few variables gets
+rays, and any other a search for its failure regions, whose findings decide between importance and subset sampling.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcrbto.arrays import Array
+from hpcrbto.modes import Modes
+from hpcrbto.reliability import importance, mcs, subset
+from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
+from hpcrbto.reliability.sampling.blocks import column_scales, seconds_per_sample
+from hpcrbto.reliability.sampling.events import SYSTEM, levels, lowest
+from hpcrbto.reliability.sampling.sampler import budget, target_pf
+from hpcrbto.reliability.sampling.scout import particles
+from hpcrbto.reliability.sampling.survey import Survey, survey
+
+_MOST_RAY_DIMENSIONS = 4
+_LEAST_FOR_SURVEY = 15_000  # evaluations; with fewer, and few variables, rays do better
+_SURVEY_SAMPLES = 10  # about what a search costs, in pilot samples
+_SUBSET_VARIANCE = 30.0  # of one evaluation, over Pf squared and over the levels squared
+
+
+@dataclass(frozen=True)
+class Policy:
+    seconds: float  # nominal, in all
+    plain_seconds: float  # for which plain sampling is preferred to any cheaper way
+    most_plain: float  # samples, likewise
+    presized: bool  # whether the last run's size must be fixed before it starts
+
+
+def unbiased_estimate(limit_state: LimitState, request: Request, policy: Policy) -> Estimate:
+    result = _Choice(limit_state, request, policy).estimate()
+    return result if request.gradient else _with_complement(limit_state, request, policy, result)
+
+
+class _Choice:
+    def __init__(self, limit_state: LimitState, request: Request, policy: Policy) -> None:
+        self.limit_state, self.request, self.policy = limit_state, request, policy
+        self.signs = budget(limit_state, request, policy.seconds, signs_only=not request.gradient)
+        self.margins = budget(limit_state, request, policy.seconds)
+        self.plain, self.spent = mcs.sampler(limit_state, request, self.signs)
+
+    def estimate(self) -> Estimate:
+        if not self.limit_state.dimension:
+            return self._certain()
+        if result := self._quick_plain():
+            return result
+        if self.limit_state.dimension <= _MOST_RAY_DIMENSIONS and self.margins < _LEAST_FOR_SURVEY:
+            return self._rays()
+        found = survey(self.limit_state, self.request, int(importance.PILOT_SHARE * self._left(self.margins)))
+        self.spent += found.evaluations
+        return self._after(found) if found.pf else self._nothing_found(found)
+
+    def _left(self, evaluations: int) -> int:
+        """`spent` is mostly of signs where the two budgets differ, and those cost next to nothing."""
+        return max(evaluations - self.spent * evaluations // self.signs, 1)
+
+    def _certain(self) -> Estimate:
+        result = self.plain.estimate(self.plain.run(1, "main"))
+        system, total, *states = (
+            replace(each, interval=(each.pf, each.pf), std_error=0.0)
+            for each in (result.system, result.total, *result.states)
+        )
+        return replace(
+            result, system=system, total=total, states=tuple(states), warnings=(), reason="nothing is random"
+        )
+
+    def _quick_plain(self) -> Estimate | None:
+        limit_state, request = self.limit_state, self.request
+        each = seconds_per_sample(limit_state, self.plain.signs_only)
+        search = _SURVEY_SAMPLES * particles(limit_state, request, math.inf) * seconds_per_sample(limit_state) / each
+        quick = min(self.signs, max(min(self.policy.plain_seconds / each, self.policy.most_plain), search))
+        expected = max((1 - target_pf(request)) / max(target_pf(request), 1e-300), 1.0) / request.cov**2
+        if quick * request.cov**2 < 1 or (request.target_beta is not None and expected > 2 * quick):
+            return None
+        # Enough for about 40 failures at the edge of what is quick, or for 300 where the size has to be right.
+        hits, reach = (300, min(quick, expected)) if self.policy.presized else (40, quick)
+        pilot = self.plain.run(int(min(max(hits * reach * request.cov**2, 0.002 / each), quick / 10)), "pilot")
+        self.spent += pilot.evaluations
+        needed = self.plain.needed(pilot)
+        if request.gradient and request.target_beta is not None:
+            needed = expected
+        elif pilot.sums[SYSTEM] < 5:
+            return None
+        if needed > quick:
+            return None
+        return self._plain(needed, f"plain sampling needs only about {max(needed, pilot.units):.2g} samples")
+
+    def _plain(self, needed: float, reason: str) -> Estimate:
+        if self.policy.presized:
+            least = mcs.first_stage(self.limit_state, self.request)
+            result = self.plain.presized(max(needed, least), self.signs, self.spent)
+        else:
+            result = mcs.estimate_within(self.limit_state, self.request, self.signs, self.spent)
+        return replace(result, reason=reason)
+
+    def _rays(self) -> Estimate:
+        from hpcrbto.reliability import directional
+
+        request = replace(self.request, max_evaluations=self._left(self.margins))
+        result = directional.estimate(self.limit_state, request, directional.Options(sampling=True))
+        reason = f"only {self.margins} evaluations are affordable, and in few variables rays make the most of them"
+        return replace(result, evaluations=result.evaluations + self.spent, reason=reason)
+
+    def _after(self, found: Survey) -> Estimate:
+        request, pf = self.request, found.pf
+        depth = max(-math.log10(pf), 1.0)
+        variances = {"mcs": (1 - pf) / pf, "subset": _SUBSET_VARIANCE * depth**2, "importance": found.variance}
+        left = {"mcs": self._left(self.signs), "subset": self._left(self.margins), "importance": self._left(self.signs)}
+
+        def merit(method: str) -> tuple[float, float]:
+            """The error that it can reach, and then the share of its budget that this takes."""
+            error = max(math.sqrt(variances[method] / left[method]), request.cov)
+            bias = found.unseen if method == "importance" and found.unseen > request.cov else 0.0
+            return math.hypot(error, bias), variances[method] / left[method]
+
+        method = min(variances, key=merit)
+        if found.mixture is not None and not all(isinstance(event, str) for event in request.events):
+            method = "importance" if found.unseen <= request.cov else method  # the rarer limit states decide
+        about = f"Pf is about {pf:.1g}, for which plain sampling needs {variances['mcs'] / request.cov**2:.1g} samples"
+        if method == "mcs" or found.mixture is None:
+            return self._plain(1.3 * variances["mcs"] / request.cov**2, f"{about}, and nothing else needs fewer")
+        if method == "subset":
+            result = subset.estimate_within(
+                self.limit_state, request, subset.Options(), left["subset"], self.policy.presized
+            )
+            reason = f"{about}, and no mixture fits its failure regions well enough for importance sampling"
+            return replace(result, evaluations=result.evaluations + self.spent, reason=reason)
+        result = importance.estimate_from(
+            self.limit_state, request, found, self.signs, self.spent, self.policy.presized
+        )
+        return replace(result, reason=f"{about}; a mixture over the failure regions needs far fewer")
+
+    def _nothing_found(self, found: Survey) -> Estimate:
+        """Plain sampling gives a bound that assumes nothing. The search's own is used only where that is too weak."""
+        wanted = 8 / target_pf(self.request) if target_pf(self.request) else 0.0
+        each = seconds_per_sample(self.limit_state, self.plain.signs_only)
+        units = max(min(1 / each, 3e5), min(wanted, 10 / each), 200)
+        result = self.plain.presized(units, self.signs, self.spent)
+        if result.system.pf:  # the search was too poor to find what plain sampling does
+            self.spent = result.evaluations
+            needed = 2 / result.system.pf / self.request.cov**2
+            return self._plain(needed, "only plain sampling met a failure") if self.signs > 2 * self.spent else result
+        result = replace(result, reason="a search far into the tails found no failure")
+        assert result.system.interval is not None
+        bound = max(100 * found.reached, target_pf(self.request) / 10)
+        if not bound < target_pf(self.request) < result.system.interval[1]:
+            return result
+
+        def bounded(probability: Probability) -> Probability:
+            return replace(probability, interval=(0.0, bound), std_error=bound / 4)
+
+        warning = (
+            f"no sample failed: the bound on Pf, {bound:.2g}, rests on a subset simulation that reached "
+            f"β = {-ndtri(found.reached):.1f} without a failure"
+        )
+        system, total, *states = map(bounded, (result.system, result.total, *result.states))
+        return replace(result, system=system, total=total, states=tuple(states), warnings=(warning,))
+
+
+def _with_complement(limit_state: LimitState, request: Request, policy: Policy, result: Estimate) -> Estimate:
+    """Where nearly every sample fails, β rests on the few that do not: so it estimates the chance of those."""
+    system = result.system
+    left = budget(limit_state, request, policy.seconds) - result.evaluations
+    resolved = (system.std_error or 0.0) <= 2 * request.cov * (1 - system.pf)
+    if system.pf < 0.9 or resolved or left < _LEAST_FOR_SURVEY:
+        return result
+    scales, spent = column_scales(limit_state, request, left // 10)
+
+    def safety(points: Array) -> Array:
+        return np.nextafter(-np.maximum(lowest(levels(limit_state.margins(points), scales)), -1e100), -np.inf)[:, None]
+
+    opposite = LimitState(limit_state.dimension, Modes.one_each(("safe",)), safety, limit_state.pool, limit_state.cost)
+    own = Request(("system",), request.cov, min(left - spent, 500_000), request.seed, f"{request.purpose}/safe")
+    safe = _Choice(opposite, own, replace(policy, most_plain=2e5)).estimate()
+    result = replace(result, evaluations=result.evaluations + spent + safe.evaluations)
+    if not safe.system.pf or safe.system.interval is None:
+        return result
+    low, high = safe.system.interval
+    sharper = replace(system, pf=1 - safe.system.pf, interval=(1 - high, 1 - low), std_error=safe.system.std_error)
+    return replace(
+        result,
+        method=safe.method,
+        system=sharper,
+        total=sharper if limit_state.modes.mode[-1] == 0 else result.total,
+        states=(sharper,) if len(result.states) == 1 else result.states,
+        reason="nearly every sample fails, so it is the probability of not failing that was estimated",
+        warm_start={},
+    )

@@ -1,0 +1,155 @@
+"""Subset simulation (Au and Beck 2001), with an interval that is honest.
+
+A pilot fixes the thresholds. The run proper is then generalised splitting (Botev and Kroese 2012): every sample that
+passes a threshold starts a Markov chain below it. That is unbiased, and the descendants of different first samples
+are independent, so their scatter gives the error, whatever the correlation within the chains.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.errors import InputError
+from hpcrbto.modes import Event
+from hpcrbto.probability.streams import normals
+from hpcrbto.reliability import mcs
+from hpcrbto.reliability.interface import Estimate, LimitState, Request
+from hpcrbto.reliability.intervals import Undefined
+from hpcrbto.reliability.sampling.blocks import cached_rows
+from hpcrbto.reliability.sampling.events import Events, failing_rows, levels, lowest
+from hpcrbto.reliability.sampling.ladder import climb
+from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
+from hpcrbto.reliability.sampling.scout import Scout, particles, proposals
+from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
+from hpcrbto.reliability.sampling.survey import MOST_SEPARATE_STATES
+from hpcrbto.reliability.sampling.tally import Nearest, Tally
+
+_CROWDING = 1.5  # a rung holds at most this many times the first sample
+_FEWEST_ROOTS = 100
+_COURTESY_COV = 0.1  # for a limit state whose own Pf is not asked for
+
+
+@dataclass(frozen=True)
+class Options:
+    level_probability: float = 0.1  # of each threshold, given the one before
+
+    def __post_init__(self) -> None:
+        if not 0.01 <= self.level_probability <= 0.5:
+            raise InputError("level_probability", f"must be from 0.01 to 0.5, but is {self.level_probability:g}")
+
+
+def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
+    return estimate_within(limit_state, request, options, budget(limit_state, request))
+
+
+def estimate_within(
+    limit_state: LimitState, request: Request, options: Options, evaluations: int, presized: bool = False
+) -> Estimate:
+    """One run for the system, and one for each limit state that needs thresholds of its own."""
+    runs = _runs(limit_state, request, evaluations)
+    results: dict[Event, Estimate] = {}
+    for done, (event, own) in enumerate(runs.items()):
+        left = evaluations - sum(result.evaluations for result in results.values())
+        share = own.cov**-2 / sum(later.cov**-2 for later in list(runs.values())[done:])
+        results[event] = _run(limit_state, own, event, options, int(left * share), presized)
+    whole = results["system"]
+    shortfalls = [
+        f"{name}: {results[index].warnings[-1]}"
+        for index, name in enumerate(limit_state.modes.names)
+        if index in request.events and index in results and not results[index].converged
+    ]
+    return replace(
+        whole,
+        states=tuple(results.get(index, whole).states[index] for index in range(len(whole.states))),
+        evaluations=sum(result.evaluations for result in results.values()),
+        converged=all(results[event].converged for event in runs if set(runs[event].events) & set(request.events)),
+        warnings=(*whole.warnings, *shortfalls),
+        warm_start={f"{event}/{key}": value for event, run in results.items() for key, value in run.warm_start.items()},
+    )
+
+
+def _runs(limit_state: LimitState, request: Request, evaluations: int) -> dict[Event, Request]:
+    states = len(limit_state.modes.names)
+    if states == 1:
+        return {"system": request}
+    loose = replace(request, cov=max(request.cov, _COURTESY_COV), gradient=False)
+    courtesy = states <= MOST_SEPARATE_STATES and not request.gradient and evaluations > 100_000 * states
+    runs: dict[Event, Request] = {
+        k: replace(request if k in request.events else loose, events=(k,), purpose=f"{request.purpose}/{k}")
+        for k in range(states)
+        if courtesy or k in request.events
+    }
+    wholes = tuple(event for event in request.events if isinstance(event, str))
+    return {**runs, "system": replace(request, events=wholes) if wholes else replace(loose, events=("system",))}
+
+
+def _run(
+    limit_state: LimitState, request: Request, event: Event, options: Options, evaluations: int, presized: bool
+) -> Estimate:
+    prefix, spent = f"{event}/", 0
+    state = {key[len(prefix) :]: value for key, value in carried(request, "subset").items() if key.startswith(prefix)}
+    if "rungs" in state:
+        splitting = _sampler(limit_state, request, event, state)
+        tally, stages = splitting.begin(0, evaluations)
+        result = splitting.estimate(tally, 0, stages)
+        if result.converged or 2 * result.evaluations > evaluations:
+            return result
+        spent = result.evaluations
+    scout = Scout(limit_state, request, "ladder", (evaluations - spent) // 3)
+    count = max(particles(limit_state, request, scout.left / 8), min(scout.left, 20), 1)
+    ladder = climb(scout, limit_state.modes.columns_of(event), count, options.level_probability)
+    spent += scout.spent
+    # A last rung that nearly all fail adds little, and would cut into the band that gives the gradient.
+    rungs = ladder.rungs[:-1] if ladder.share > 0.4 else ladder.rungs
+    if not ladder.pf or not len(rungs) or evaluations - spent < _FEWEST_ROOTS * (1 + _CROWDING * len(rungs)):
+        plain = mcs.estimate_within(limit_state, request, evaluations, spent)
+        return replace(plain, method="subset", warm_start={})
+    splitting = _sampler(limit_state, request, event, {"rungs": rungs, "scales": scout.scales})
+    result = splitting.finished(int(max(5 * len(rungs) / request.cov**2, 4000)), evaluations, spent, presized)
+    return replace(result, details={"levels": len(rungs) + 1})
+
+
+def _sampler(limit_state: LimitState, request: Request, event: Event, state: Mapping[str, Array]) -> Sampler:
+    events, rungs, scales = Events(limit_state.modes), state["rungs"], state["scales"]
+    columns = limit_state.modes.columns_of(event)
+    bands = Bands(events, request.events, scales, room_for(limit_state)) if request.gradient else None
+
+    def level(margins: Array) -> Array:
+        return lowest(levels(margins[:, columns], scales[columns]))
+
+    def draw(source: np.random.Generator, count: int) -> Tally:
+        points = normals(source, count, limit_state.dimension)
+        margins, roots = limit_state.margins(points), np.arange(count)
+        weight, evaluations = 1.0, count
+        for threshold, length, step in rungs:
+            seeds = np.flatnonzero(level(margins) <= threshold)
+            thinned = _thinned(source, seeds, math.ceil(_CROWDING * count / length))
+            weight *= max(len(seeds), 1) / max(len(thinned), 1) / length
+            chain = [(points[thinned], margins[thinned])]
+            for _ in range(int(length) - 1 if len(seeds) else 0):
+                moved = proposals(source, chain[-1][0], step)
+                new = limit_state.margins(moved)
+                inside = (level(new) <= threshold)[:, None]
+                chain.append((np.where(inside, moved, chain[-1][0]), np.where(inside, new, chain[-1][1])))
+                evaluations += len(moved)
+            points, margins = (np.concatenate(parts) for parts in zip(*chain, strict=True))
+            roots = np.tile(roots[thinned], len(chain))
+        kept = bands.collect(points, margins, weight) if bands else ()
+        undefined, rows = Undefined.of(points, margins), failing_rows(margins)
+        counts = events.counts(~(margins[rows] >= 0))
+        families, family = np.unique(roots[rows], return_inverse=True)
+        values = np.zeros((len(families), events.count))
+        np.add.at(values, family, weight * counts)
+        return Tally.of(count, evaluations, values, Nearest.of(points[rows], counts), undefined, kept)
+
+    rows = range(_FEWEST_ROOTS, max(cached_rows(limit_state), _FEWEST_ROOTS) + 1)
+    work = 1 + _CROWDING * len(rungs)
+    return Sampler("subset", limit_state, request, draw, rows, work, aimed=event == "system", state=state)
+
+
+def _thinned(source: np.random.Generator, seeds: IntArray, most: int) -> IntArray:
+    """Bounds the work where a design has become less safe than its thresholds were made for."""
+    return seeds if len(seeds) <= most else source.permutation(seeds)[:most]

@@ -242,3 +242,30 @@ def test_a_written_design_reads_back_in_its_own_order(kinds, tmp_path):
     again = read_mesh(tmp_path / "design.xdmf")
     assert content(again)[:2] == content(mesh)[:2]
     assert again.cell_data["area"].tolist() == [3, 1, 2]
+
+
+def test_a_mesh_from_dolfinx_keeps_its_facet_and_cell_tags(tmp_path):
+    from dolfinx import io, mesh
+    from mpi4py import MPI
+
+    square = mesh.create_unit_square(MPI.COMM_SELF, 2, 2, mesh.CellType.quadrilateral)
+    with io.XDMFFile(square.comm, tmp_path / "a.xdmf", "w") as file:
+        file.write_mesh(square)
+        for dimension, limit in ((1, 0.1), (2, 0.6)):
+            marked = mesh.locate_entities(square, dimension, lambda x, limit=limit: x[0] < limit)
+            square.topology.create_connectivity(dimension, 2)
+            tags = mesh.meshtags(square, dimension, marked, 10 * dimension)
+            tags.name = f"marks{dimension}"
+            file.write_meshtags(tags, square.geometry)
+    found = read_mesh(tmp_path / "a.xdmf")
+    assert element_measures(found).tolist() == [0.25] * 4
+    assert found.points[found.groups[10].edges, 0].tolist() == [[0, 0], [0, 0]]
+    assert found.centres()[found.groups[20].elements, 0].tolist() == [0.25, 0.25]
+
+
+def test_med_families_become_named_groups(tmp_path):
+    written = meshio.Mesh(SQUARE, [("triangle", [[0, 1, 2], [0, 2, 3]])], cell_data={"cell_tags": [[-1, -2]]})
+    written.cell_tags = {-1: ["all"], -2: ["all", "upper"]}
+    meshio.write(tmp_path / "a.med", written)
+    groups = read_mesh(tmp_path / "a.med").groups
+    assert (groups["all"].elements.tolist(), groups["upper"].elements.tolist()) == ([0, 1], [1])

@@ -25,7 +25,6 @@ class Solver(ABC):
 
     name: str
     size: int
-    collective: bool = False  # False: every rank holds the whole factor, so `solve` needs no other rank
 
     @abstractmethod
     def factorise(self, values: Array) -> None:

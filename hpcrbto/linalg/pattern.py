@@ -23,10 +23,14 @@ class Pattern:
         """Collective."""
         rows, columns = np.asarray(rows, np.int64).ravel(), np.asarray(columns, np.int64).ravel()
         read = (rows >= columns) & (columns >= 0)
-        mine, position = np.unique(rows[read] * size + columns[read], return_inverse=True)
-        keys = np.unique(np.concatenate([np.arange(size) * (size + 1), *team.allgather(mine)]))
+        given = np.append(rows[read] * size + columns[read], np.arange(size) * (size + 1))
+        keys, position = np.unique(given, return_inverse=True)
+        if team.size > 1:
+            mine, keys = keys, np.sort(np.concatenate(team.allgather(keys)), kind="stable")
+            keys = keys[np.diff(keys, prepend=-1) > 0]
+            position = np.searchsorted(keys, mine)[position]
         slots = np.full(len(rows), len(keys))
-        slots[read] = np.searchsorted(keys, mine)[position]
+        slots[read] = position[: len(given) - size]
         return cls(size, keys // max(size, 1), keys % max(size, 1), slots)
 
     def add_up(self, values: Array) -> Array:

@@ -10,9 +10,9 @@ from hpcrbto.linalg.startup import has_petsc
 from hpcrbto.linalg.superlu import SuperLuSolver
 from hpcrbto.parallel.team import Alone, Team
 
-_CHEAP_OPERATIONS = 1e9  # some 30 ms: less than it takes to start PETSc
+_CHEAP_OPERATIONS = 3e8  # some 10 ms, so that a run of them is over before PETSc has started
 _OPERATIONS_PER_RANK = 2e10  # beyond which ranks should share the factorisation
-_FULL_BAND = 0.02  # a band with this share of entries leaves a sparse ordering little to save
+_FULL_BAND = 0.25  # a band with this share of entries leaves a sparse ordering little to save
 
 
 def symmetric_solver(
@@ -28,7 +28,8 @@ def symmetric_solver(
     pattern = Pattern.of(size, rows, columns, team)
     if not size or (settings.solver == "auto" and not settings.petsc_options):
         band = Band.of(pattern)
-        full = len(pattern.rows) > _FULL_BAND * size * band.width
+        # SuperLU is several times slower than CHOLMOD, so it needs a much emptier band to pay.
+        full = len(pattern.rows) > _FULL_BAND * size * band.width * (1.0 if has_petsc() else 0.1)
         alone = team.size == 1 or band.operations < _OPERATIONS_PER_RANK or not has_petsc()
         if band.operations < _CHEAP_OPERATIONS or (full and alone):
             return LapackSolver(pattern, band, team)

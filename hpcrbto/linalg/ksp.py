@@ -1,0 +1,123 @@
+"""PETSc's solver for one distributed matrix: CHOLMOD on one rank, MUMPS on several, or preconditioned CG."""
+
+from collections.abc import Mapping
+from itertools import count
+from typing import Any
+
+from hpcrbto.arrays import Array
+from hpcrbto.errors import InputError, RunError
+from hpcrbto.linalg.interface import NotPositiveDefinite, Settings
+from hpcrbto.linalg.startup import petsc
+from hpcrbto.parallel.team import Team
+
+_PREFIXES = (f"hpcrbto{number}_" for number in count())
+_ZERO_PIVOT_ERRORS = (71, 81)  # PETSC_ERR_MAT_LU_ZRPVT and PETSC_ERR_MAT_CH_ZRPVT
+_JACOBI = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 100_000, "pc_type": "jacobi"}
+
+
+class Ksp:
+    """It takes over a symmetric `PETSc.Mat`. Every call is collective, and arrays hold this rank's rows."""
+
+    def __init__(
+        self, matrix: Any, team: Team, settings: Settings, iterative: Mapping[str, object] | None = None
+    ) -> None:
+        """`iterative` holds the options that stand for `solver = "iterative"`. The job's own come on top."""
+        self._matrix, self._team, self._settings = matrix, team, settings
+        defaults = (iterative or _JACOBI) if settings.solver == "iterative" else _direct_options(team)
+        self._options = {**defaults, **{name.lstrip("-"): value for name, value in settings.petsc_options.items()}}
+        self.name = f"PETSc {self._options.get('pc_factor_mat_solver_type', self._options.get('ksp_type'))}"
+        self._prefix = next(_PREFIXES)
+        for name, value in self._options.items():
+            petsc().Options(self._prefix)[name] = value
+        self._ksp: Any = None
+
+    def factorise(self) -> None:
+        """After the matrix's values have changed."""
+        self._matrix.setOption(petsc().Mat.Option.SPD, True)
+        self._matrix.setOption(petsc().Mat.Option.SPD, True)
+        if not self._set_up():
+            self._ksp.destroy()  # a failed factor would keep its error
+            self._ksp = None
+            raise NotPositiveDefinite("a pivot is not positive")
+
+    def solve(self, right: Array, guess: Array | None = None) -> Array:
+        """For (rows, k). An iterative solver starts from `guess`."""
+        if self._ksp.getType() == "preonly":
+            return self._together(right)
+        solution = right.astype(float)
+        unknown, known = self._matrix.createVecs()
+        self._ksp.setInitialGuessNonzero(guess is not None)
+        for column in range(right.shape[1]):
+            known.array[:], unknown.array[:] = right[:, column], 0.0 if guess is None else guess[:, column]
+            self._ksp.solve(known, unknown)
+            self._check_convergence()
+            solution[:, column] = unknown.array_r
+        known.destroy()
+        unknown.destroy()
+        return solution
+
+    def close(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+            self._ksp = None
+        self._matrix.destroy()
+        for name in self._options:
+            petsc().Options(self._prefix).delValue(name)
+        if self._team.size > 1:
+            petsc().garbage_cleanup(self._team.comm)
+
+    def _together(self, right: Array) -> Array:
+        PETSc = petsc()
+        sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, right.shape[1]))
+        known, unknown = (PETSc.Mat().createDense(sizes, comm=self._matrix.getComm()).setUp() for _ in range(2))
+        known.getDenseArray()[:] = right
+        known.assemble()
+        unknown.assemble()
+        self._ksp.matSolve(known, unknown)
+        solution = unknown.getDenseArray(readonly=True).copy()
+        known.destroy()
+        unknown.destroy()
+        self._check_convergence()
+        return solution
+
+    def _check_convergence(self) -> None:
+        reason, reasons = self._ksp.getConvergedReason(), petsc().KSP.ConvergedReason
+        if reason in (reasons.DIVERGED_INDEFINITE_MAT, reasons.DIVERGED_INDEFINITE_PC):
+            raise NotPositiveDefinite("conjugate gradients met a direction of negative curvature")
+        if reason < 0:
+            raise RunError(f'{self.name} did not converge (reason {reason}): try parallel.solver = "direct"')
+
+    def _set_up(self) -> bool:
+        """Whether every pivot was positive."""
+        PETSc = petsc()
+        try:
+            if self._ksp is None:
+                self._ksp = PETSc.KSP().create(self._matrix.getComm())
+                self._ksp.setOptionsPrefix(self._prefix)
+                self._ksp.setOperators(self._matrix)
+                self._ksp.setFromOptions()
+            self._ksp.setOperators(self._matrix)  # or else `setUp` would keep the old factor
+            self._ksp.setUp()
+        except PETSc.Error as error:
+            if error.ierr in _ZERO_PIVOT_ERRORS:
+                return False
+            if not self._settings.petsc_options:
+                raise
+            cause = str(error).splitlines()[-1].split("] ", 1)[-1]
+            raise InputError("parallel.petsc_options", f"PETSc refuses them: {cause}") from error
+        preconditioner = self._ksp.getPC()
+        failed = bool(preconditioner.getFailedReason())
+        if not failed and preconditioner.getType() == "cholesky" and preconditioner.getFactorSolverType() == "mumps":
+            failed = preconditioner.getFactorMatrix().getMumpsInfog(12) > 0  # the count of negative pivots
+        return not self._team.max(float(failed))
+
+
+def _direct_options(team: Team) -> dict[str, object]:
+    direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if team.size == 1 and petsc().Sys.hasExternalPackage("cholmod"):
+        # The simplicial factor is LDLᵀ, which accepts negative pivots.
+        cholmod = {"mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0}
+        return {**direct, **cholmod, "pc_factor_mat_solver_type": "cholmod"}
+    if petsc().Sys.hasExternalPackage("mumps"):
+        return direct | {"pc_factor_mat_solver_type": "mumps"}
+    return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "cholesky"}

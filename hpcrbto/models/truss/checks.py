@@ -1,0 +1,135 @@
+"""Refuses a truss that cannot stand, before any long work."""
+
+import itertools
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.errors import InputError
+from hpcrbto.geometry.selectors import describe_point, select_nodes
+from hpcrbto.job.schema import Job
+from hpcrbto.models.truss.built import Built
+from hpcrbto.models.truss.mechanisms import Mechanisms
+from hpcrbto.models.truss.structure import Truss
+from hpcrbto.models.truss.tables import AXES, Tables
+from hpcrbto.models.truss.typical import Typical
+
+
+def check_keys(job: Job) -> None:
+    """Those that a truss would ignore."""
+    collapses = any(table.structural == "collapse" for table in job.limit_state.values())
+    for key, material in [("material", job.material), *((f"region[{i + 1}]", r) for i, r in enumerate(job.region))]:
+        if material.hardening.constant != 0:
+            raise InputError(f"{key}.hardening", "has no meaning for a truss, whose bars are elastic up to collapse")
+        if material.law == "plastic" and not collapses:
+            raise InputError(f"{key}.law", 'bars yield only in a limit state with `response = "collapse"`; add one')
+    if job.model.design is not None and job.model.area is not None:
+        raise InputError("model.area", "cannot stand beside `design`, which gives the areas")
+    if job.model.design is not None and job.optimize and any(c.names for node in job.model.nodes or () for c in node):
+        raise InputError("model.design", "does not say where the design variables stood; give each a `start` instead")
+    if not job.support:
+        raise InputError("support", "is missing: with no supports the truss is free to move in every direction")
+
+
+def check_materials(truss: Truss, job: Job, typical: Typical) -> None:
+    needed = [("material.young", truss.young, slice(None), ""), ("material.density", truss.density, slice(None), "")]
+    for limit in truss.limits:
+        table = job.limit_state[limit.name]
+        if limit.response == "stress" and not table.given("limit", "relative_limit"):
+            why = f"; limit_state.{limit.name} needs it, or a `limit`"
+            needed.append(("material.yield_stress", limit.capacity, limit.items, why))  # type: ignore[arg-type]
+        if limit.response == "collapse":
+            needed.append(
+                ("material.yield_stress", limit.parameter, slice(None), f"; limit_state.{limit.name} needs it")
+            )
+    needed.append(("model.area_factor", truss.area_factor, slice(None), ""))
+    if truss.area.parts:
+        needed.append(("model.area", truss.area, np.flatnonzero(truss.size_of < 0), ""))  # type: ignore[arg-type]
+    for key, profile, bars, why in needed:
+        if profile is None:
+            continue
+        missing = np.isnan(profile.numbers[bars])
+        if missing.any():
+            some = "" if missing.all() else f" for {missing.sum()} bars that no region gives it"
+            raise InputError(key, f"is missing{some}{why}")
+        least = profile(typical.means(job.design_variables, profile.names))[bars].min(initial=np.inf)
+        if not least > 0:
+            raise InputError(key, f"must be positive, but is {least:g} with the variables at their means and starts")
+    for index, load in enumerate(job.load):
+        if load.gravity is not None and truss.density is None:
+            raise InputError("material.density", f"is missing; the self-weight of load[{index + 1}] needs it")
+
+
+def check_supports(points: Array, fixed: BoolArray) -> None:
+    """Names the rigid motions that are left. Of a truss on a line or in a plane, only those within it count."""
+    centre, extent = points.mean(axis=0), np.ptp(points, axis=0).max()
+    spread = (points - centre) / extent
+    _, sizes, axes = np.linalg.svd(spread, full_matrices=False)
+    within = axes[sizes > 1e-6 * sizes[0]]
+    within = np.eye(len(within)) if len(within) == len(centre) else within
+    planes = [np.outer(second, first) - np.outer(first, second) for first, second in itertools.combinations(within, 2)]
+    motions = np.array([*(np.broadcast_to(axis, points.shape) for axis in within), *(spread @ p.T for p in planes)])
+
+    slides = _null_space(motions[: len(within), fixed]) @ within
+    names = [f"move along {_direction(slide)}" for slide in _aligned(slides)]
+    for free in _null_space(motions[:, fixed]):
+        turn = np.tensordot(free[len(within) :], np.reshape(planes, (-1, len(centre), len(centre))), axes=1)
+        if np.abs(turn).max() > 1e-6:
+            speeds = np.linalg.norm(np.tensordot(free, motions, axes=1), axis=1)
+            pivot = describe_point(points[np.where(fixed.any(axis=1), speeds, np.inf).argmin()])
+            about = (
+                ""
+                if len(centre) == 2
+                else f"the axis along {_direction(np.array([turn[2, 1], turn[0, 2], turn[1, 0]]))} through "
+            )
+            names.append(f"rotate about {about}{pivot}")
+            break
+    if names:
+        raise InputError("support", f"there are too few: the truss is free to {' and to '.join(names)}")
+
+
+def check_loads(tables: Tables, built: Built, mechanisms: Mechanisms) -> None:
+    """`built` is one sample in no special position."""
+    job, truss, skeleton = tables.job, built.truss, built.skeleton
+    loads = [built.forces(case)[skeleton.free] for case in range(len(truss.cases))]
+    structural = any(limit.response for limit in truss.limits)
+    varies = any(axis.parts for case in truss.cases for axis in case.forces)
+    if structural and not job.load and not truss.has_settlement:
+        raise InputError("load", "is missing: nothing acts on the truss")
+    if job.optimize and structural and not (varies or truss.has_settlement or any(load.any() for load in loads)):
+        raise InputError("load", "every load is zero or acts on a support, so there is nothing for bars to carry")
+    numbers = np.arange(1, tables.nodes + 1) if tables.mesh.node_numbers is None else tables.mesh.node_numbers
+    for case, load in zip(truss.cases, loads, strict=True):
+        if not mechanisms.count or not mechanisms.excited(load).any():
+            continue
+        motion = skeleton.spread(mechanisms.modes @ (mechanisms.modes.T @ load))[..., 0]
+        node = int((motion * skeleton.spread(load)[..., 0]).sum(axis=1).argmax())
+        acting = [(i, table) for i, table in enumerate(job.load) if table.case is None or str(table.case) == case.name]
+        there = [
+            i for i, t in acting if t.force and truss.node_numbers[node] in numbers[select_nodes(tables.mesh, t, "")]
+        ]
+        index = (there or [i for i, table in acting if table.gravity])[0]
+        place = describe_point(built.drawing.geometry.points[node, :, 0])
+        raise InputError(
+            f"load[{index + 1}]",
+            f"no bar can carry it: the truss is a mechanism, in which node {truss.node_numbers[node]} at {place} "
+            f"is free to move along {_direction(motion[node])}",
+        )
+
+
+def _null_space(rows: Array) -> Array:
+    """The combinations of the rows that vanish, (count, rows)."""
+    squares, vectors = np.linalg.eigh(rows @ rows.T)
+    return vectors[:, squares < 1e-12 * max(1.0, squares.max())].T
+
+
+def _aligned(directions: Array) -> Array:
+    """The same span, as coordinate axes if it is one of theirs."""
+    axes = np.eye(directions.shape[1])[np.linalg.norm(directions, axis=0) > 1 - 1e-9]
+    return axes if len(axes) == len(directions) else directions
+
+
+def _direction(vector: Array) -> str:
+    unit = vector / np.linalg.norm(vector)
+    main = int(np.abs(unit).argmax())
+    return AXES[main] if abs(unit[main]) > 1 - 1e-6 else describe_point(np.round(unit * np.sign(unit[main]), 3))

@@ -1,0 +1,194 @@
+"""The truss as a `Model`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.geometry.ground import Ground
+from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.job.expression import Values
+from hpcrbto.job.schema import Job
+from hpcrbto.linalg.interface import Settings
+from hpcrbto.models.offers.compliance import ComplianceTruss
+from hpcrbto.models.offers.relaxation import Relaxation
+from hpcrbto.models.protocol import Analysis, Design, Facts, Model, Offer
+from hpcrbto.models.truss.analysis import TrussAnalysis, modes_of
+from hpcrbto.models.truss.built import Drawing
+from hpcrbto.models.truss.mechanisms import Mechanisms
+from hpcrbto.models.truss.patterns import ONE, Patterns
+from hpcrbto.models.truss.profile import evaluate
+from hpcrbto.models.truss.prune import pruned
+from hpcrbto.models.truss.skeleton import Geometry, Skeleton
+from hpcrbto.models.truss.structure import BAR_RESPONSES, Truss
+from hpcrbto.models.truss.typical import Typical
+from hpcrbto.models.variables import random_vector
+from hpcrbto.modes import Modes
+from hpcrbto.parallel.team import Team
+
+_THINNEST = 1e-11  # of the largest area: a size of 0 is analysed as this, so that the matrix stays regular
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What stays as it is when bars are left out."""
+
+    job: Job
+    team: Team
+    typical: Typical
+    groups: Mapping[str, int]
+
+    @property
+    def stable(self) -> bool:
+        return self.job.optimize is not None and self.job.optimize.stable
+
+
+class TrussModel(Model):
+    def __init__(self, truss: Truss, setting: Setting, ground: Ground | None = None, rigid: bool = False) -> None:
+        """`ground` has the very bars of the truss. `rigid` promises that it has no mechanism."""
+        self.truss, self.sizes = truss, truss.sizes
+        self.limit_states = tuple(limit.name for limit in truss.limits)
+        self._setting, self._ground, self._rigid = setting, ground, rigid
+        parallel = setting.job.parallel
+        self.skeleton = Skeleton(
+            truss.bars, truss.fixed, setting.team, Settings(parallel.solver, parallel.petsc_options)
+        )
+        self._small: Array | None = None
+        self._last: tuple[tuple[float, ...], Geometry, Mechanisms] | None = None
+
+    def at(self, design: Design) -> Analysis:
+        setting = self._setting
+        return TrussAnalysis(
+            self.drawing(design),
+            self._modes,
+            setting.typical.fields,
+            lambda: random_vector(setting.job, self, design.named),
+            self._small,
+        )
+
+    def drawing(self, design: Design) -> Drawing:
+        sizes = np.maximum(design.sizes, _THINNEST * design.sizes.max(initial=0.0))
+        shape = tuple(design.named[name] for name in sorted(self.truss.geometry_names) if name in design.named)
+        if self._last is None or self._last[0] != shape:
+            values = self._setting.typical.means(design.named, self.truss.geometry_names)
+            self._last = shape, self._geometry(values), self._mechanisms(design.named)
+        return Drawing(self.truss, design.named, self.truss.on_bars(sizes), *self._last[1:])
+
+    def objective(self, design: Design) -> tuple[float, Array]:
+        """Of the truss as drawn, with the density at its mean."""
+        truss = self.truss
+        weights = (
+            Geometry.of(self.skeleton, self._points(design.named)).lengths[:, 0] if self._reshapes else self._lengths
+        )
+        if truss.density:
+            weights = weights * truss.density(self._setting.typical.means(design.named, truss.density.names))[:, 0]
+        return float(weights @ self._areas(design)), truss.on_sizes(weights)
+
+    def facts(self) -> Facts:
+        points = self._start_points[..., 0]
+        box = (tuple(points.min(axis=0).tolist()), tuple(points.max(axis=0).tolist()))
+        length = float(self._lengths.sum())
+        return Facts(len(points), len(self.truss.bars), length, box, self._setting.groups, self.skeleton.size)
+
+    def sites(self, per: Literal["element", "node"]) -> Array | None:
+        points = self._start_points[..., 0]
+        return points if per == "node" else points[self.truss.bars].mean(axis=1)
+
+    def frame(self, design: Design) -> Mesh | None:
+        if self._setting.team.rank:
+            return None
+        cells = (Cells("line", self.truss.bars),)
+        return Mesh(self._points(design.named)[..., 0], cells, cell_data={"area": self._areas(design)})
+
+    def prune(self, design: Design) -> tuple[Model, Design] | None:
+        # Misplaced nodes would excite any mechanism.
+        braced = self._setting.stable or not self.truss.geometry_names <= set(design.named)
+        per_element = any(table.per == "element" for table in self._setting.job.random.values())
+        smaller = pruned(self.truss, self._points(design.named), design.sizes, braced, merge=not per_element)
+        return smaller and (TrussModel(smaller[0], self._setting), Design(design.named, smaller[1]))
+
+    def offer(self, kind: type[Offer]) -> Offer | None:
+        offers: dict[type, Callable[[], Any]] = {ComplianceTruss: self._compliance_truss, Relaxation: self._relaxation}
+        return offers[kind]() if kind in offers else None
+
+    @cached_property
+    def _modes(self) -> Modes:
+        return modes_of(self.truss)
+
+    @cached_property
+    def _reshapes(self) -> bool:
+        return any(axis.parts for axis in self.truss.points)
+
+    @cached_property
+    def _start_points(self) -> Array:
+        return self._points(self._setting.job.design_variables)
+
+    @cached_property
+    def _lengths(self) -> Array:
+        return Geometry.of(self.skeleton, self._start_points).lengths[:, 0]
+
+    def _points(self, named: Mapping[str, float]) -> Array:
+        return evaluate(self.truss.points, self._setting.typical.means(named, self.truss.geometry_names))
+
+    def _areas(self, design: Design) -> Array:
+        given = self.truss.area(self._setting.typical.means(design.named, self.truss.area.names))
+        return self.truss.on_bars(design.sizes) + given[:, 0]
+
+    def _geometry(self, values: Values) -> Geometry:
+        return Geometry.of(self.skeleton, evaluate(self.truss.points, values) + evaluate(self.truss.offset, values))
+
+    def _mechanisms(self, named: Mapping[str, float]) -> Mechanisms:
+        if self._rigid:
+            return Mechanisms.none(self.skeleton)
+        values = self._setting.typical.scattered(named, self.truss.geometry_names, self.skeleton.nodes)
+        return Mechanisms.of(self._geometry(values))
+
+    def _relaxation(self) -> Relaxation | None:
+        def relaxed(small: Array) -> Model:
+            model = TrussModel(self.truss, self._setting, self._ground, self._rigid)
+            model.skeleton, model._last, model._small = self.skeleton, self._last, self.truss.on_bars(small)
+            return model
+
+        on_bars = any(limit.response in BAR_RESPONSES for limit in self.truss.limits)
+        return Relaxation(relaxed) if on_bars and len(self.sizes.start) else None
+
+    def _compliance_truss(self) -> ComplianceTruss | None:
+        truss, sizes, typical = self.truss, self.sizes, self._setting.typical
+        if [limit.response for limit in truss.limits] != ["compliance"] or len(truss.cases) > 1:
+            return None
+        certain = (truss.young, truss.area, truss.area_factor, truss.limits[0].capacity, *truss.points)
+        if any(profile.parts for profile in certain) or not all(axis.is_zero for axis in truss.offset):
+            return None
+        linked = np.count_nonzero(truss.size_of >= 0) != len(sizes.start)
+        if linked or not len(sizes.start) or self._setting.job.design or truss.has_gravity or truss.has_settlement:
+            return None
+        patterns = Patterns({}, typical.fields)
+        patterns.column_of(ONE)
+        loads = patterns.dense(patterns.entries(truss.cases[0].forces), truss.fixed.shape)
+        variables = tuple(part.expression.text for part, _ in patterns.terms[1:])
+        if not set(variables) <= set(self._setting.job.random_variables) - typical.fields:
+            return None
+        density = truss.density(typical.means({}, truss.density.names))[:, 0] if truss.density else 1.0
+        return ComplianceTruss(
+            self._start_points[..., 0],
+            self.skeleton.free,
+            self._ground or truss.bars,
+            truss.young.numbers * truss.area_factor.numbers,
+            np.broadcast_to(density, len(truss.bars)),
+            truss.on_bars(sizes.lower) + truss.area.numbers,
+            truss.on_bars(sizes.upper) + truss.area.numbers,
+            variables,
+            loads,
+            float(truss.limits[0].capacity.numbers[0]),
+            self._restrict,
+            self._setting.stable,
+            self.skeleton.settings,
+        )
+
+    def _restrict(self, bars: IntArray, areas: Array) -> tuple[Model, Design]:
+        truss = self.truss.take(bars)
+        sizes = truss.sizes_from(areas)
+        return TrussModel(replace(truss, sizes=replace(truss.sizes, start=sizes)), self._setting), Design({}, sizes)

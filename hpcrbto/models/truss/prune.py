@@ -1,0 +1,159 @@
+"""From an optimiser's areas to a truss that can be built."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.linalg.interface import Settings
+from hpcrbto.models.protocol import Sizes
+from hpcrbto.models.truss.chains import chain_of, straight_joints
+from hpcrbto.models.truss.mechanisms import Mechanisms
+from hpcrbto.models.truss.skeleton import Geometry, Skeleton, dot
+from hpcrbto.models.truss.structure import BAR_RESPONSES, Truss
+from hpcrbto.parallel.team import Alone
+
+_VANISHED = 1e-7  # of the largest area
+_BRACE = 1e-3  # the least area of a bar that is kept only to take out a mechanism, likewise
+
+
+def pruned(truss: Truss, points: Array, sizes: Array, braced: bool, merge: bool) -> tuple[Truss, Array] | None:
+    """The smaller truss and its sizes, or None if it would be the same.
+
+    Vanished and dangling bars go, chains of collinear bars become one bar each, and if `braced`, the shortest of the
+    vanished bars that take out the mechanisms come back.
+    """
+    optional = (truss.size_of >= 0) & (truss.on_bars(truss.sizes.lower) == 0)
+    areas = truss.on_bars(sizes)
+    gone = optional & (areas <= _VANISHED * areas.max())
+    if gone.all() or not optional.any():
+        return None
+    alone = np.bincount(truss.size_of + 1)[truss.size_of + 1] == 1
+    kept = _without_dangling(truss, points, np.flatnonzero(~gone), optional & alone)
+    ends = truss.bars[kept]
+    if merge and not truss.has_gravity:
+        kept, ends, areas = _merged(truss, points, kept, areas, optional & alone)
+    braces = _braces(truss, points, ends, np.flatnonzero(gone), areas) if braced else np.zeros(0, int)
+    if len(kept) + len(braces) == len(truss.bars):
+        return None
+
+    least = np.zeros(len(areas))
+    least[braces] = _BRACE * areas.max()
+    bars = np.append(kept, braces)
+    order = np.argsort(bars)
+    smaller = truss.take(bars[order], np.concatenate([ends, truss.bars[braces]])[order])
+    upper = smaller.sizes.upper
+    lower = np.maximum(smaller.sizes.lower, np.minimum(smaller.sizes_from(least[bars[order]]), upper / 2))
+    start = np.clip(smaller.sizes_from(areas[bars[order]]), lower, upper)
+    return replace(smaller, sizes=Sizes(lower, upper, start)), start
+
+
+def _geometry(truss: Truss, points: Array, ends: IntArray) -> Geometry:
+    """Of those bars, with the nodes that they do not meet held."""
+    fixed = truss.fixed | ~np.isin(np.arange(len(points)), ends)[:, None]
+    return Geometry.of(Skeleton(ends, fixed, Alone(), Settings()), points)
+
+
+def _plain(truss: Truss) -> BoolArray:
+    """(nodes,): those with no support, no load and no limit of their own."""
+    plain = ~truss.supported.any(axis=1) & ~truss.loaded
+    for limit in truss.limits:
+        if limit.response == "displacement" and limit.selects:
+            plain[limit.items] = False
+    return plain
+
+
+def _without_dangling(truss: Truss, points: Array, kept: IntArray, optional: BoolArray) -> IntArray:
+    """Bars carry nothing if they alone meet at a plain node, in independent directions."""
+    plain = _plain(truss)
+    while True:
+        ends = truss.bars[kept]
+        cosines = _geometry(truss, points, ends).cosines[..., 0]
+        frames = np.zeros((len(points), truss.dimension, truss.dimension))
+        np.add.at(frames, ends, (cosines[:, :, None] * cosines[:, None, :])[:, None])
+        independent = (np.linalg.eigvalsh(frames) > 1e-6).sum(axis=1) == np.bincount(
+            ends.ravel(), minlength=len(points)
+        )
+        needed = np.isin(np.arange(len(points)), ends[~optional[kept]])
+        dangling = (plain & independent & ~needed)[ends].any(axis=1)
+        if not dangling.any() or dangling.all():
+            return kept
+        kept = kept[~dangling]
+
+
+def _merged(
+    truss: Truss, points: Array, kept: IntArray, areas: Array, optional: BoolArray
+) -> tuple[IntArray, IntArray, Array]:
+    """The first bar of each chain, the chain's ends, and areas that keep each chain's stiffness."""
+    ends = truss.bars[kept]
+    geometry = _geometry(truss, points, ends)
+    joints, pairs = straight_joints(geometry)
+    degrees = np.bincount(ends.ravel(), minlength=len(points))
+    drawn = np.ones(len(points), bool)  # a node that a design variable moves need not stay in line
+    for part in (part for axis in truss.points for part in axis.parts):
+        drawn[part.sites] = False
+    first, second = kept[pairs].T
+    merging = _plain(truss)[joints] & (degrees[joints] == 2) & optional[first] & optional[second]
+    merging &= drawn[ends[pairs]].all(axis=(1, 2)) & _alike(truss, first, second)
+    chain = chain_of(pairs[merging], len(kept))
+    leaders = np.unique(chain, return_index=True)[1]
+    outer = ~np.isin(ends, joints[merging])
+    by_chain = np.argsort(np.broadcast_to(chain[:, None], ends.shape)[outer], kind="stable")
+    lengths, areas = geometry.lengths[:, 0], areas.copy()
+    long = np.bincount(chain) > 1
+    with np.errstate(divide="ignore"):
+        areas[kept[leaders[long]]] = (np.bincount(chain, lengths) / np.bincount(chain, lengths / areas[kept]))[long]
+    return kept[leaders], ends[outer][by_chain].reshape(-1, 2), areas
+
+
+def _alike(truss: Truss, first: IntArray, second: IntArray) -> BoolArray:
+    """Whether two bars have the same material and the same limits."""
+    profiles = [truss.young, truss.area_factor, truss.density, *(limit.parameter for limit in truss.limits)]
+    traits: list[Array | BoolArray] = [truss.on_bars(truss.sizes.upper)]
+    for limit in truss.limits:
+        if limit.response in BAR_RESPONSES:
+            profiles.append(limit.capacity)
+            traits.append(np.isin(np.arange(len(truss.bars)), limit.items))
+    traits += [np.nan_to_num(trait) for profile in profiles if profile for trait in profile.traits()]
+    return np.logical_and.reduce([trait[first] == trait[second] for trait in traits])
+
+
+def _braces(truss: Truss, points: Array, ends: IntArray, spare: IntArray, areas: Array) -> IntArray:
+    """Those of the `spare` bars that leave no mechanism: between the nodes in use, or else through further ones."""
+    nodes = np.isin(np.arange(len(points)), ends)
+    while True:
+        candidates = spare[nodes[truss.bars[spare]].all(axis=1)]
+        skeleton = Skeleton(ends, truss.fixed | ~nodes[:, None], Alone(), Settings())
+        modes = skeleton.spread(Mechanisms.of(Geometry.of(skeleton, points)).modes)
+        chosen, left = _stiffening(_geometry(truss, points, truss.bars[candidates]), modes, areas[candidates])
+        wider = nodes.copy()
+        wider[truss.bars[spare[nodes[truss.bars[spare]].any(axis=1)]]] = True
+        if not left or np.array_equal(wider, nodes):
+            return _without_idle_nodes(truss, ends, candidates[chosen])
+        nodes = wider
+
+
+def _stiffening(candidates: Geometry, modes: Array, areas: Array) -> tuple[IntArray, int]:
+    """Greedily, the bars that resist what is left of the modes best for their length, and how many modes remain."""
+    stretches = dot(candidates.cosines, candidates.skeleton.across(modes))
+    preference = (1 + 9 * areas / (areas.max(initial=0.0) or 1.0)) / candidates.lengths[:, 0]
+    chosen: list[int] = []
+    while len(chosen) < modes.shape[2]:
+        resistance = np.linalg.norm(stretches, axis=1)
+        if resistance.max(initial=0.0) < 1e-4:
+            break
+        chosen.append(int(np.argmax(np.where(resistance > 0.1 * resistance.max(), resistance * preference, 0.0))))
+        taken = stretches[chosen[-1]] / resistance[chosen[-1]]
+        stretches = stretches - np.outer(stretches @ taken, taken)
+    return np.array(chosen, int), modes.shape[2] - len(chosen)
+
+
+def _without_idle_nodes(truss: Truss, ends: IntArray, braces: IntArray) -> IntArray:
+    """A further node with just enough braces to hold itself holds nothing else."""
+    further = ~np.isin(np.arange(len(truss.fixed)), ends)
+    while True:
+        degrees = np.bincount(truss.bars[braces].ravel(), minlength=len(further))
+        idle = (further & (degrees <= (~truss.fixed).sum(axis=1)))[truss.bars[braces]].any(axis=1)
+        if not idle.any():
+            return braces
+        braces = braces[~idle]

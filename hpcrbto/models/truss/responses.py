@@ -1,0 +1,136 @@
+"""The table of responses: each one's values, and its derivatives by what it is made of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.models.truss.built import State, pick
+from hpcrbto.models.truss.collapse import limit_load, limit_ratios
+from hpcrbto.models.truss.skeleton import dot
+from hpcrbto.models.truss.structure import Limit
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """The response of items[k] in sample k, and its partial derivatives. Arrays are (samples,) unless stated."""
+
+    value: Array
+    compliance: float = 0.0
+    displacement: Array | None = None  # (dimension, samples), by that of the node
+    strain: Array | None = None  # this and the rest, by that of the bar
+    young: Array | None = None
+    area: Array | None = None
+    length: Array | None = None
+    parameter: Array | None = None
+    collapse: "CollapseSeeds | None" = None
+
+
+@dataclass(frozen=True)
+class CollapseSeeds:
+    """Collapse depends on every bar, and not on the elastic solution."""
+
+    mechanism: Array  # (nodes, dimension, samples), which is the derivative by the loads
+    forces: Array  # (bars, samples) that balance the loads
+    strength: Array  # (bars, samples) the derivative by yield stress times area
+
+
+@dataclass(frozen=True)
+class Response:
+    values: Callable[[Limit, State, int, IntArray], Array]  # of a case and items -> (items, samples)
+    seeds: Callable[[Limit, State, int, IntArray], Seeds]
+    fading: int = 0  # the power of area / (area + small) by which a relaxation multiplies it
+
+
+def _compliance(limit: Limit, state: State, case: int, items: IntArray) -> Array:
+    return state.compliance(case)[None]
+
+
+def _compliance_seeds(limit: Limit, state: State, case: int, items: IntArray) -> Seeds:
+    return Seeds(state.compliance(case), compliance=1.0)
+
+
+def _displacement(limit: Limit, state: State, case: int, nodes: IntArray) -> Array:
+    moved = state.displacement(case, nodes)
+    return np.sqrt(dot(moved, moved)) if limit.direction is None else np.einsum("d,nds->ns", limit.direction, moved)
+
+
+def _displacement_seeds(limit: Limit, state: State, case: int, nodes: IntArray) -> Seeds:
+    moved = state.displacement_of(case, nodes)
+    if limit.direction is not None:
+        return Seeds(limit.direction @ moved, displacement=np.broadcast_to(limit.direction[:, None], moved.shape))
+    length = np.linalg.norm(moved, axis=0)
+    return Seeds(length, displacement=moved / np.where(length > 0, length, 1.0))
+
+
+def _stress(limit: Limit, state: State, case: int, bars: IntArray) -> Array:
+    return state.strain(case, bars) * _rows(state.built.young, bars)
+
+
+def _stress_seeds(limit: Limit, state: State, case: int, bars: IntArray) -> Seeds:
+    strain, young = state.strain_of(case, bars), pick(state.built.young, bars)
+    return Seeds(strain * young, strain=young, young=strain)
+
+
+def _buckling(limit: Limit, state: State, case: int, bars: IntArray) -> Array:
+    """The compression -EAε over Euler's load π²E·factor·A²/L²."""
+    length, factor, area = (_rows(array, bars) for array in _section(limit, state))
+    return state.strain(case, bars) * (-(length**2) / (np.pi**2 * factor * area))
+
+
+def _buckling_seeds(limit: Limit, state: State, case: int, bars: IntArray) -> Seeds:
+    length, factor, area = (pick(array, bars) for array in _section(limit, state))
+    by_strain = -(length**2) / (np.pi**2 * factor * area)
+    ratio = by_strain * state.strain_of(case, bars)
+    own_length = pick(state.built.geometry.lengths, bars)
+    return Seeds(ratio, strain=by_strain, area=-ratio / area, length=2 * ratio / own_length, parameter=-ratio / factor)
+
+
+def _section(limit: Limit, state: State) -> tuple[Array, Array, Array]:
+    built = state.built
+    assert limit.parameter is not None
+    return built.geometry.lengths * built.drawing.length_factors, limit.parameter(built.values), built.area
+
+
+def _collapse(limit: Limit, state: State, case: int, items: IntArray) -> Array:
+    built = state.built
+    if built.drawing.moves:
+        return _collapse_seeds(limit, state, case, np.zeros(built.count, int)).value[None]
+    equilibrium = built.skeleton.elongation(built.geometry.cosines[..., 0]).T
+    return limit_ratios(equilibrium, built.forces(case)[built.skeleton.free].T, _strength(limit, state).T)[None]
+
+
+def _collapse_seeds(limit: Limit, state: State, case: int, items: IntArray) -> Seeds:
+    built, skeleton = state.built, state.built.skeleton
+    cosines = np.broadcast_to(built.geometry.cosines, (len(skeleton.bars), skeleton.dimension, built.count))
+    loads, strength = built.forces(case)[skeleton.free], _strength(limit, state)
+    ratios, mechanisms = np.zeros(built.count), np.zeros(loads.shape)
+    forces, by_strength = np.zeros((2, *strength.shape))
+    for k in range(built.count):
+        found = limit_load(skeleton.elongation(cosines[..., k]).T, loads[:, k], strength[:, k])
+        ratios[k], mechanisms[:, k], by_strength[:, k] = found.ratio, found.mechanism, found.by_strength
+        forces[:, k] = found.forces * found.ratio
+    return Seeds(ratios, collapse=CollapseSeeds(skeleton.spread(mechanisms), forces, by_strength))
+
+
+def _strength(limit: Limit, state: State) -> Array:
+    built = state.built
+    assert limit.parameter is not None
+    return np.broadcast_to(limit.parameter(built.values) * built.area, (len(built.area), built.count))
+
+
+def _rows(array: Array, bars: IntArray) -> Array:
+    """array[bars], but a value that all bars share stays one row."""
+    return array[:1] if array.strides[0] == 0 else array[bars]
+
+
+RESPONSES = {
+    "compliance": Response(_compliance, _compliance_seeds),
+    "displacement": Response(_displacement, _displacement_seeds),
+    "stress": Response(_stress, _stress_seeds, fading=1),
+    "buckling": Response(_buckling, _buckling_seeds, fading=2),
+    "collapse": Response(_collapse, _collapse_seeds),
+    # What is left of a limit state whose bars or nodes have all vanished.
+    "nothing": Response(lambda *_: np.zeros((1, 1)), lambda limit, state, case, items: Seeds(np.zeros(len(items)))),
+}

@@ -1,0 +1,106 @@
+"""What all designs of one truss share: its unknowns, the pattern of its stiffness matrix, and the solver."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.linalg.interface import Settings, Solver
+from hpcrbto.linalg.symmetric import symmetric_solver
+from hpcrbto.parallel.team import Team, share
+
+
+class Skeleton:
+    def __init__(self, bars: IntArray, fixed: BoolArray, team: Team, settings: Settings) -> None:
+        self.bars, self.team, self.settings = bars, team, settings
+        self.nodes, self.dimension = fixed.shape
+        self.free = ~fixed
+        self.size = int(self.free.sum())
+        self.unknown = np.where(fixed, -1, np.cumsum(self.free).reshape(fixed.shape) - 1)
+        self.factorised: object = None  # whose matrix `solver` holds
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """(nodes, bars): -1 at a bar's first node and 1 at its second."""
+        count = len(self.bars)
+        columns = (np.tile([-1.0, 1.0], count), self.bars.ravel(), np.arange(0, 2 * count + 1, 2))
+        return sparse.csc_array(columns, shape=(self.nodes, count)).tocsr()
+
+    @cached_property
+    def solver(self) -> Solver:
+        """Each rank gives its share of the bars, and then the diagonal. Collective."""
+        rows, columns = self.entries(share(len(self.bars), self.team))
+        return symmetric_solver(self.size, rows, columns, self.team, self.settings)
+
+    def entries(self, bars: slice = slice(None)) -> tuple[IntArray, IntArray]:
+        """Rows and columns in the lower triangle, in the order of `values`; -1 marks a fixed direction."""
+        unknowns = self.unknown[self.bars[bars]].reshape(-1, 2 * self.dimension).T
+        first, second = (unknowns[local].ravel() for local in np.tril_indices(2 * self.dimension))
+        diagonal = np.arange(self.size)
+        return np.append(np.maximum(first, second), diagonal), np.append(np.minimum(first, second), diagonal)
+
+    def values(self, stiffness: Array, cosines: Array, diagonal: Array) -> Array:
+        """For `entries`, from the bars' EA/L and their directions (bars, dimension)."""
+        signed = np.concatenate([-cosines.T, cosines.T])
+        first, second = np.tril_indices(2 * self.dimension)
+        return np.append((stiffness * signed)[first] * signed[second], diagonal)
+
+    def across(self, field: Array) -> Array:
+        """At each bar's second node less at its first: (nodes, ...) to (bars, ...)."""
+        return field[self.bars[:, 1]] - field[self.bars[:, 0]]
+
+    def gather(self, pulls: Array) -> Array:
+        """The transpose of `across`."""
+        flat = pulls.reshape(len(pulls), int(np.prod(pulls.shape[1:])))
+        return (self.incidence @ flat).reshape(self.nodes, *pulls.shape[1:])
+
+    def halves(self, weights: Array) -> Array:
+        """Half of each bar's value at either of its nodes: (bars, samples) to (nodes, samples)."""
+        return abs(self.incidence) @ weights / 2
+
+    def spread(self, unknowns: Array) -> Array:
+        """(size, ...) to (nodes, dimension, ...), with 0 in the fixed directions."""
+        field = np.zeros((self.nodes, self.dimension, *unknowns.shape[1:]))
+        field[self.free] = unknowns
+        return field
+
+    def elongation(self, cosines: Array) -> sparse.csr_array:
+        """(bars, size): from the unknowns to the bars' stretch. Its transpose takes bar forces to the load."""
+        columns = self.unknown[self.bars].reshape(len(self.bars), -1)
+        rows = np.broadcast_to(np.arange(len(self.bars))[:, None], columns.shape)
+        free = columns >= 0
+        entries = (np.hstack([-cosines, cosines])[free], (rows[free], columns[free]))
+        return sparse.csr_array(entries, shape=(len(self.bars), self.size))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The last axis is that of the samples, or has length 1."""
+
+    skeleton: Skeleton
+    points: Array  # (nodes, dimension, samples)
+    lengths: Array  # (bars, samples)
+    cosines: Array  # (bars, dimension, samples)
+
+    @classmethod
+    def of(cls, skeleton: Skeleton, points: Array) -> "Geometry":
+        spans = skeleton.across(points)
+        lengths = np.sqrt(dot(spans, spans))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            spans /= lengths[:, None]
+        return cls(skeleton, points, lengths, spans)
+
+    def stretch(self, displacements: Array) -> Array:
+        """(nodes, dimension, samples) to (bars, samples)"""
+        return dot(self.cosines, self.skeleton.across(displacements))
+
+    def balance(self, forces: Array) -> Array:
+        """The loads that these bar forces balance: the transpose of `stretch`."""
+        return self.skeleton.gather(self.cosines * forces[:, None])
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Over the axes of space, of two arrays (items, dimension, samples or 1)."""
+    return np.einsum("id...,id...->i...", first, second)

@@ -1,0 +1,66 @@
+"""The layout in which the compiled solver keeps a stiffness matrix: each row from its first entry to the diagonal."""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.linalg.pattern import Pattern
+from hpcrbto.models.truss.skeleton import Skeleton
+from hpcrbto.models.truss.stiffness import spring_of
+from hpcrbto.parallel.team import Alone
+
+
+@dataclass(frozen=True)
+class Skyline:
+    position: IntArray  # (size,) the row of each unknown
+    first: IntArray  # (size,) each row's first column
+    origin: IntArray  # (size,) entry (row, column) is kept at origin[row] + column
+    places: IntArray  # (bars, entries of a bar) where those go; -1 where a direction is fixed
+
+    @property
+    def operations(self) -> float:
+        return float(((np.arange(len(self.first)) - self.first + 1.0) ** 2).sum() / 2)
+
+    def solve(self, stiffness: Array, cosines: Array, pins: IntArray, loads: Array) -> tuple[Array, Array]:
+        """The solution for loads (k, size, samples), and the largest force (k, samples) that met no stiffness."""
+        from hpcrbto.models.truss.kernel import solve_batch  # numba takes half a second to start
+
+        solution, unbalanced = np.empty(loads.shape), np.zeros((len(loads), loads.shape[2]))
+        if loads.size:
+            springs = spring_of(stiffness) if len(pins) else np.zeros(0)
+            given = [np.require(array, float, "CW") for array in (stiffness, cosines, springs, loads)]
+            layout = (self.position, self.first, self.origin, self.places, self.position[pins])
+            solve_batch(*layout, *given, solution, unbalanced)
+        return solution, unbalanced
+
+
+_KNOWN: WeakKeyDictionary[Skeleton, Skyline] = WeakKeyDictionary()
+
+
+def skyline_of(skeleton: Skeleton) -> Skyline:
+    """In the given order or the reverse Cuthill-McKee one, whichever needs less work."""
+    if skeleton not in _KNOWN:
+        rows, columns = skeleton.entries()
+        orders = [np.arange(skeleton.size)]
+        if skeleton.size:
+            graph = Pattern.of(skeleton.size, rows, columns, Alone()).graph()
+            orders.append(reverse_cuthill_mckee(graph, symmetric_mode=True))
+        layouts = (_ordered(skeleton, rows, columns, np.argsort(order)) for order in orders)
+        _KNOWN[skeleton] = min(layouts, key=lambda layout: layout.operations)
+    return _KNOWN[skeleton]
+
+
+def _ordered(skeleton: Skeleton, rows: IntArray, columns: IntArray, position: IntArray) -> Skyline:
+    free = columns >= 0
+    one, other = position[rows[free]], position[columns[free]]
+    row, column = np.maximum(one, other), np.minimum(one, other)
+    first = np.arange(skeleton.size)
+    np.minimum.at(first, row, column)
+    origin = np.cumsum(np.arange(skeleton.size) - first + 1) - 1 - np.arange(skeleton.size)
+    places = np.full(len(rows), -1)
+    places[free] = origin[row] + column
+    of_bars = places[: len(rows) - skeleton.size].reshape(-1, len(skeleton.bars))
+    return Skyline(position, first, origin, np.ascontiguousarray(of_bars.T))

@@ -1,0 +1,82 @@
+"""The nodes and bars of a job: from a grid, a mesh file or inline lists."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.errors import InputError
+from hpcrbto.geometry.ground import Ground, ground_structure
+from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.geometry.selectors import describe_point
+from hpcrbto.job.schema import Job
+from hpcrbto.models.truss.profile import Profile, Vector, evaluate, listed, names_in
+from hpcrbto.models.truss.typical import Typical
+from hpcrbto.parallel.team import Team, on_root
+
+
+@dataclass(frozen=True)
+class Source:
+    mesh: Mesh  # at the design variables' start, for the selectors
+    points: Vector
+    ground: Ground | None = None
+
+    @classmethod
+    def of(cls, mesh: Mesh, ground: Ground | None = None) -> "Source":
+        return cls(mesh, tuple(Profile(axis) for axis in mesh.points.T), ground)
+
+
+def source_of(job: Job, typical: Typical, world: Team) -> Source | None:
+    """None where the job has only `design`. Collective."""
+    model = job.model
+    if model.grid and model.grid.nodes:
+        ground = ground_structure(
+            model.grid.size, model.grid.nodes, model.grid.level, model.grid.cut, _neighbours(world)
+        )
+        return Source.of(ground.mesh(), ground)
+    if model.mesh is not None:
+        return Source.of(bars_in(job, model.mesh, "model.mesh", world))
+    return _inline(job, typical) if model.nodes else None
+
+
+def bars_in(job: Job, name: str, key: str, world: Team) -> Mesh:
+    from hpcrbto.geometry.read import read_mesh
+
+    mesh = on_root(world, lambda: read_mesh(job.path(name), key))
+    if mesh.blocks[0].kind != "line":
+        raise InputError(key, f"'{name}' holds plane cells, not bars; they need `kind = \"continuum\"`")
+    return _with_lengths(mesh, key)
+
+
+def _inline(job: Job, typical: Typical) -> Source:
+    nodes, bars = job.model.nodes or (), np.array(job.model.bars) - 1
+    for index, node in enumerate(nodes):
+        if len(node) != len(nodes[0]):
+            cause = f"has {len(node)} coordinates, but the first node has {len(nodes[0])}"
+            raise InputError(f"model.nodes[{index + 1}]", cause)
+        for name in sorted(typical.fields & frozenset().union(*(coordinate.names for coordinate in node))):
+            raise InputError(f"model.nodes[{index + 1}]", f"'{name}' has many values; use it in `node_offset`")
+    for index in np.flatnonzero(bars.max(axis=1) >= len(nodes)):
+        cause = f"there is no node {bars[index].max() + 1}; `nodes` has {len(nodes)}, counted from 1"
+        raise InputError(f"model.bars[{index + 1}]", cause)
+    points = tuple(listed(axis) for axis in zip(*nodes, strict=True))
+    start = evaluate(points, typical.means(job.design_variables, names_in(*points)))[..., 0]
+    for index in np.flatnonzero(~np.isfinite(start).all(axis=1)):
+        raise InputError(f"model.nodes[{index + 1}]", f"is {describe_point(start[index])} at the start")
+    return Source(_with_lengths(Mesh(start, (Cells("line", bars),)), "model.bars"), points)
+
+
+def _with_lengths(mesh: Mesh, key: str) -> Mesh:
+    ends = mesh.points[mesh.blocks[0].nodes]
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    for index in np.flatnonzero(lengths <= 1e-12 * lengths.max()):
+        number = index + 1 if mesh.element_numbers is None else mesh.element_numbers[index]
+        raise InputError(key, f"bar {number} has no length: both its ends are at {describe_point(ends[index, 0])}")
+    return mesh
+
+
+def _neighbours(world: Team) -> int:
+    """The most ranks that share one machine."""
+    import platform
+
+    hosts = world.allgather(platform.node())
+    return max(hosts.count(host) for host in set(hosts))

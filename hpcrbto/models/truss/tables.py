@@ -1,0 +1,173 @@
+"""Reads a job's tables into quantities on the nodes and bars of its mesh."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from hpcrbto.arrays import BoolArray, IntArray
+from hpcrbto.errors import InputError
+from hpcrbto.geometry.measure import round_off
+from hpcrbto.geometry.selectors import select_elements, select_nodes
+from hpcrbto.job.expression import Expression
+from hpcrbto.job.schema import Job
+from hpcrbto.job.structure import Load
+from hpcrbto.models.truss.profile import Part, Profile, Vector, listed
+from hpcrbto.models.truss.source import Source
+from hpcrbto.models.truss.structure import LoadCase
+
+AXES = "xyz"
+_PLACES = {"element": "bar", "node": "node"}
+
+
+class Tables:
+    def __init__(self, job: Job, source: Source) -> None:
+        self.job, self.mesh = job, source.mesh
+        self.nodes, self.dimension = source.mesh.points.shape
+        self.bars = source.mesh.elements
+        self.regions = [
+            (f"region[{index + 1}]", region, select_elements(self.mesh, region, f"region[{index + 1}]"))
+            for index, region in enumerate(job.region)
+        ]
+
+    def checked(self, expression: Expression, key: str, per: str | None) -> Expression:
+        """`per` says what this key has one value for."""
+        for name in sorted(expression.names):
+            variable = self.job.random_variables.get(name)
+            if variable and variable.per and variable.per != per:
+                wanted = f'one for each {_PLACES[per]}; give it `per = "{per}"`' if per else "a single value"
+                raise InputError(key, f"'{name}' has a value for each {_PLACES[variable.per]}, but this needs {wanted}")
+        return expression
+
+    def components(self, vector: tuple[Expression, ...], key: str, per: str | None) -> tuple[Expression, ...]:
+        if len(vector) < self.dimension or any(extra.constant != 0 for extra in vector[self.dimension :]):
+            raise InputError(key, f"has {len(vector)} components, but the nodes have {self.dimension} coordinates")
+        return tuple(self.checked(component, key, per) for component in vector[: self.dimension])
+
+    def on_bars(self, expression: Expression | None, key: str) -> Profile:
+        return Profile.uniform(self.bars, expression and self.checked(expression, key, "element"))
+
+    def material(self, name: str) -> Profile:
+        """NaN on the bars that have no such value."""
+        return self.by_region(self.on_bars(getattr(self.job.material, name), f"material.{name}"), name)
+
+    def by_region(self, profile: Profile, name: str) -> Profile:
+        for key, region, bars in self.regions:
+            if region.given(name):
+                profile = profile.overridden(
+                    Part(self.checked(getattr(region, name), f"{key}.{name}", "element"), bars)
+                )
+        return profile
+
+    def areas(self, default: Profile) -> Profile:
+        """NaN where the job leaves the area open, and 0 where it leaves the bar out."""
+        given, optimize = self.job.model.area, self.job.optimize
+        if given and len(given) not in (1, self.bars):
+            raise InputError(
+                "model.area", f"has {len(given)} values; give one, or one for each of the {self.bars} bars"
+            )
+        if given and len(given) == 1:
+            default = self.on_bars(given[0], "model.area")
+        elif given:
+            default = listed(tuple(self.checked(area, "model.area", "element") for area in given))
+        areas = self.by_region(default, "area")
+        for key, region, bars in self.regions:
+            if region.area is not None and (region.void or region.solid):
+                raise InputError(f"{key}.area", f"cannot stand beside `{'void' if region.void else 'solid'}`")
+            if region.void:
+                areas = areas.overridden(Part(Expression.of(0.0), bars))
+            elif region.solid and optimize and optimize.max_area:
+                areas = areas.overridden(Part(Expression.of(optimize.max_area), bars))
+            elif region.solid:
+                cause = "keeps bars at `optimize.max_area`, which is not given; to fix these bars, give their `area`"
+                raise InputError(f"{key}.solid", cause)
+        return areas
+
+    def size_of(self, sized: BoolArray) -> IntArray:
+        """Each bar's design variable, or -1. Linked regions that overlap share one."""
+        label = np.arange(self.bars)
+        groups = [(key, bars) for key, region, bars in self.regions if region.linked]
+        if groups and self.job.optimize:
+            for key, bars in groups:
+                if not sized[bars].any():
+                    raise InputError(f"{key}.linked", "links nothing: the job gives all these bars their areas")
+            members = [bars[sized[bars]] for _, bars in groups]
+            ties = np.concatenate(members), np.concatenate([np.full(len(bars), bars[0]) for bars in members])
+            graph = sparse.coo_array((np.ones(len(ties[0])), ties), shape=(self.bars, self.bars))
+            label = connected_components(graph, directed=False)[1]
+        used = np.bincount(label[sized], minlength=self.bars) > 0
+        return np.where(sized, np.cumsum(used)[label] - 1, -1)
+
+    def supports(self) -> tuple[BoolArray, Vector]:
+        """The fixed directions, and the displacements in them."""
+        fixed = np.zeros((self.nodes, self.dimension), bool)
+        settlement = list(self._zeros(self.nodes))
+        places = dict(zip(AXES, [*self.mesh.points.T[:, None], np.zeros((1, self.nodes))], strict=False))
+        earlier: list[tuple[str, int, Part]] = []
+        for index, support in enumerate(self.job.support):
+            key = f"support[{index + 1}]"
+            nodes = select_nodes(self.mesh, support, key)
+            axes = sorted({AXES.index(axis) for axis in support.fix or AXES} & set(range(self.dimension)))
+            if not axes:
+                raise InputError(f"{key}.fix", "holds only z, but this truss lies in the x-y plane")
+            moves = support.displacement and self.components(support.displacement, f"{key}.displacement", "node")
+            for axis in axes:
+                move = moves[axis] if moves else Expression.of(0.0)
+                part = Part(move, nodes, places=places if move.names & set(AXES) else None)
+                self._check_agreement(key, axis, part, earlier)
+                earlier.append((key, axis, part))
+                fixed[nodes, axis] = True
+                if move.constant != 0:
+                    settlement[axis] = settlement[axis].overridden(part)
+        return fixed, tuple(settlement)
+
+    def offset(self, supported: BoolArray) -> Vector:
+        if self.job.model.node_offset is None:
+            return self._zeros(self.nodes)
+        offsets = self.components(self.job.model.node_offset, "model.node_offset", "node")
+        loose = np.flatnonzero(~supported.any(axis=1))
+        return tuple(Profile.uniform(self.nodes, 0.0).added(Part(offset, loose)) for offset in offsets)
+
+    def cases(self) -> tuple[LoadCase, ...]:
+        names = list(dict.fromkeys(str(load.case) for load in self.job.load if load.case is not None)) or [""]
+        cases = [LoadCase(name, self._zeros(self.nodes), self._zeros(1)) for name in names]
+        for index, load in enumerate(self.job.load):
+            acts = [load.case is None or str(load.case) == case.name for case in cases]
+            cases = [self.with_load(case, load, index) if own else case for case, own in zip(cases, acts, strict=True)]
+        return tuple(cases)
+
+    def with_load(self, case: LoadCase, load: Load, index: int) -> LoadCase:
+        key = f"load[{index + 1}]"
+        if load.gravity is not None:
+            pulls = self.components(load.gravity, f"{key}.gravity", None)
+            return replace(
+                case, gravity=tuple(a.added(Part(pull)) for a, pull in zip(case.gravity, pulls, strict=True))
+            )
+        nodes = select_nodes(self.mesh, load, key)
+        parts = [
+            Part(force, nodes, 1 / len(nodes)) for force in self.components(load.force or (), f"{key}.force", "node")
+        ]
+        return replace(case, forces=tuple(axis.added(part) for axis, part in zip(case.forces, parts, strict=True)))
+
+    def across_plane(self, vectors: list[Vector]) -> BoolArray:
+        """(dimension,): the axis across a plane truss in space, if none of `vectors` acts along it."""
+        flat = np.ptp(self.mesh.points, axis=0) <= round_off(self.mesh.points)
+        return flat & (self.dimension == 3) & [all(v[axis].is_zero for v in vectors) for axis in range(self.dimension)]
+
+    def _zeros(self, count: int) -> Vector:
+        return (Profile.uniform(count, 0.0),) * self.dimension
+
+    def _check_agreement(self, key: str, axis: int, part: Part, earlier: list[tuple[str, int, Part]]) -> None:
+        for other_key, other_axis, other in earlier:
+            if other_axis != axis or other.expression.steps == part.expression.steps:
+                continue
+            both = np.intersect1d(np.asarray(part.items), np.asarray(other.items))
+            if len(both) and (
+                part.names or other.names or not _same(replace(part, items=both), replace(other, items=both), part)
+            ):
+                raise InputError(key, f"gives a node another displacement along {AXES[axis]} than {other_key} does")
+
+
+def _same(first: Part, second: Part, typical: Part) -> bool:
+    return bool(np.allclose(first({}), second({}), rtol=1e-9, atol=1e-9 * np.abs(typical({})).max()))

@@ -8,7 +8,7 @@ export PATH := $(PREFIX)/bin:$(PATH)
 BIN := .conda/bin
 INSTALL := $(BIN)/python -m pip install --quiet --root-user-action ignore --no-build-isolation
 
-.PHONY: run env test conformance lint bench bench-quick validation
+.PHONY: run env test conformance test-slurm lint bench bench-quick validation
 
 run: $(READY)
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m hpcrbto run "$(JOB)"
@@ -20,6 +20,9 @@ test: $(TOOLS)
 
 conformance: $(TOOLS)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m conformance tests/conformance
+
+test-slurm: $(TOOLS)
+	$(BIN)/python -m pytest -q -m slurm tests/cluster
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .

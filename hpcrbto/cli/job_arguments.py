@@ -1,6 +1,7 @@
 """The arguments of the commands that take a job."""
 
 import argparse
+from pathlib import Path
 
 
 def add_job(parser: argparse.ArgumentParser) -> None:
@@ -19,3 +20,7 @@ def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="DIR", help="the result folder (default: results/<the job's stem>)")
     parser.add_argument("--fresh", action="store_true", help="start again, removing what hpcrbto wrote in DIR")
     parser.add_argument("--quiet", action="store_true", help="print nothing but errors and warnings")
+
+
+def output_of(arguments: argparse.Namespace) -> Path:
+    return Path(arguments.output or Path("results") / Path(arguments.job).stem)

@@ -10,15 +10,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NoReturn
 
 from hpcrbto.cli import exit_codes
-from hpcrbto.cli.world import limit_threads, start_world
+from hpcrbto.cli.world import launcher, limit_threads, refuse_foreign_launcher, start_world
 from hpcrbto.errors import InputError, RunError
 from hpcrbto.version import __version__
 
 if TYPE_CHECKING:
     from hpcrbto.parallel.team import Team
 
-COMMANDS = ("run", "check")
-_SECONDS_TO_AGREE = 5.0
+COMMANDS = ("run", "check", "submit", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,24 +48,25 @@ def main(words: Sequence[str] | None = None) -> int:
         return _refuse(error, start_world())
     world = start_world()
     try:
+        refuse_foreign_launcher(world)
         return int(arguments.execute(arguments, world))
     except InputError as error:
         return _refuse(error, world)
     except RunError as error:
         return _abort(f"error: {error}", exit_codes.INTERNAL, world)
+    except KeyboardInterrupt:
+        return _abort("stopped at once, without a new checkpoint", exit_codes.KILLED, world)
     except Exception:
         return _abort(f"{traceback.format_exc()}internal error on rank {world.rank}", exit_codes.INTERNAL, world)
 
 
 def _refuse(error: InputError, world: "Team") -> int:
     """Printed once if every rank met it. If some did not, they are waiting in a collective and must be ended."""
-    if world.size > 1:
-        arrival, deadline = world.comm.Ibarrier(), time.monotonic() + _SECONDS_TO_AGREE
-        while not arrival.Test():
-            if time.monotonic() > deadline:
-                return _abort(f"error: {error}", exit_codes.INVALID, world)
-            time.sleep(0.005)
-    if world.rank == 0:
+    from hpcrbto.parallel.team import all_arrive
+
+    if not all_arrive(world):
+        return _abort(f"error: {error}", exit_codes.INVALID, world)
+    if world.rank == 0 and launcher().rank == 0:
         print(f"error: {error}", file=sys.stderr)
     return exit_codes.INVALID
 

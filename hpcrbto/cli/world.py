@@ -1,16 +1,58 @@
-"""The ranks that the launcher started."""
+"""The ranks that the launcher started, and the threads that each may use."""
 
 import os
-from typing import TYPE_CHECKING
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from hpcrbto.errors import InputError
 
 if TYPE_CHECKING:
     from hpcrbto.parallel.team import Team
 
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# In this order, since an mpirun inside SLURM starts its own daemons as the tasks of a step.
+_LAUNCHERS = (
+    ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
+    ("a PMI launcher", "PMI_SIZE", "PMI_RANK", "MPI_LOCALNRANKS"),
+    ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_NTASKS_PER_NODE"),
+)
+
+
+class Launcher(NamedTuple):
+    name: str = ""
+    size: int = 1
+    rank: int = 0
+    ranks_here: int = 1  # on this node
+
+
+def _whole(name: str, default: int) -> int:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else default
+
+
+def launcher() -> Launcher:
+    """What the launcher's variables say, whatever MPI makes of them."""
+    for name, size, rank, here in _LAUNCHERS:
+        if size in os.environ:
+            return Launcher(name, _whole(size, 1), _whole(rank, 0), max(_whole(here, 1), 1))
+    return Launcher()
+
+
+def own_mpirun() -> Path | None:
+    """The launcher that was installed together with this Python's MPI."""
+    path = Path(sys.executable).with_name("mpirun")
+    return path if path.exists() else None
+
 
 def limit_threads() -> None:
-    """One BLAS thread for each rank, unless the user says otherwise. Call it before NumPy loads."""
-    if not any(name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")):
-        os.environ["OMP_NUM_THREADS"] = "1"
+    """Call it before NumPy loads. A rank gets one BLAS thread, or the cores that SLURM gave it, or what the user
+    set, but never more than its share of the node."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    share = max(min(cores, (os.cpu_count() or 1) // launcher().ranks_here), 1)
+    default = _whole("OMP_NUM_THREADS", _whole("SLURM_CPUS_PER_TASK", 1))
+    for name in _THREAD_VARIABLES:
+        os.environ[name] = str(min(max(_whole(name, default), 1), share))
 
 
 def start_world() -> "Team":
@@ -21,3 +63,16 @@ def start_world() -> "Team":
     from mpi4py import MPI
 
     return own_team(MPI.COMM_WORLD)
+
+
+def refuse_foreign_launcher(world: "Team") -> None:
+    """Another MPI's launcher starts unconnected copies, each of which takes itself for the only rank."""
+    started = launcher()
+    if started.size == 1 or world.size > 1:
+        return
+    if world.comm is None:
+        remedy = "this Python has no mpi4py; install it, or run without a launcher"
+    else:
+        remedy = f"the launcher belongs to another MPI; use {own_mpirun() or 'the mpirun of mpi4py’s own MPI'}"
+        remedy += ", or srun --mpi=pmi2" if started.name == "srun" else ""
+    raise InputError("", f"{started.name} started {started.size} processes, but each is alone: {remedy}")

@@ -155,4 +155,4 @@ class Parallel(Table):
 
 class Run(Table):
     time_limit: Positive | None = None
-    checkpoint_interval: Unsigned = 60.0
+    checkpoint_interval: Unsigned | None = None

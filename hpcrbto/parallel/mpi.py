@@ -1,5 +1,7 @@
 """Teams and pools on mpi4py communicators."""
 
+import gc
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -7,8 +9,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hpcrbto.parallel.pool import Item, Outcome, Ranks
-from hpcrbto.parallel.team import Alone, Numbers, Team, Value
+from hpcrbto.errors import InputError, Interrupted
+from hpcrbto.parallel.pool import Item, Outcome, Ranks, total_in_waves
+from hpcrbto.parallel.team import Alone, Numbers, Team, Value, all_arrive
 
 
 class MpiTeam:
@@ -44,27 +47,74 @@ def team_of(comm: MPI.Intracomm) -> Team:
     return MpiTeam(comm) if comm.size > 1 else Alone(comm)
 
 
-class MpiPool:
-    """Deals items in turn to workers of `worker_size` consecutive ranks."""
+class Tickets:
+    """A counter on rank 0 that any rank can draw from without rank 0's help."""
 
-    def __init__(self, world: Team, worker_size: int) -> None:
-        self._world = world
-        self._worker, position = divmod(world.rank, worker_size)
-        self._leads = position == 0
-        self.size = world.size // worker_size
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._window = MPI.Win.Allocate(8 if comm.rank == 0 else 0, 8, comm=comm)
+        self._window.Lock_all()
+        if comm.rank == 0:
+            self._window.Put(np.zeros(1, np.int64), 0)
+            self._window.Flush(0)
+        comm.Barrier()
+        self.used = 0  # by the batches that are finished, which every rank can count for itself
+
+    def draw(self) -> int:
+        """From 0 in each batch."""
+        ticket = np.zeros(1, np.int64)
+        self._window.Fetch_and_op(np.ones(1, np.int64), ticket, 0)
+        self._window.Flush(0)
+        return int(ticket[0]) - self.used
+
+    def free(self) -> None:
+        self._window.Unlock_all()
+        self._window.Free()
+
+
+class MpiPool:
+    """Each worker starts on an item of its own, and takes the next free one whenever it is done."""
+
+    def __init__(self, world: Team, worker: Team, tickets: Tickets) -> None:
+        self._world, self._worker, self._tickets = world, worker, tickets
+        self.size = world.size // worker.size
 
     def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        mine = {index: function(items[index]) for index in range(self._worker, len(items), self.size)}
+        leads, queued = self._worker.rank == 0, len(items) > self.size
+        index, mine = self._world.rank // self._worker.size, {}
+        while index < len(items):
+            mine[index] = function(items[index])
+            index = self._worker.broadcast(self.size + self._tickets.draw() if leads else 0) if queued else len(items)
         outcomes: dict[int, Outcome] = {}
-        for part in self._world.allgather(mine if self._leads else {}):
+        for part in self._world.allgather(mine if leads else {}):
             outcomes.update(part)
+        self._tickets.used += len(items) if queued else 0  # one was drawn after each item
         return [outcomes[index] for index in range(len(items))]
+
+    def total(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Outcome:
+        return total_in_waves(self, function, items)
 
 
 @contextmanager
 def split(world: Team, group_size: int) -> Iterator[Ranks]:
-    """The world in groups of `group_size` ranks, which must divide its size. Collective."""
+    """The world in groups of `group_size` consecutive ranks, which must divide its size. Collective."""
     comm = world.comm.Split(world.rank // group_size, world.rank)
-    yield Ranks(world, team_of(comm), MpiPool(world, group_size), MpiPool(world, 1))
-    # Not in a `finally`: freeing is collective, and an exception may have reached this rank alone.
-    comm.Free()
+    group, tickets = team_of(comm), Tickets(world.comm)
+
+    def release() -> None:
+        tickets.free()
+        if petsc := sys.modules.get("petsc4py.PETSc"):
+            gc.collect()
+            petsc.garbage_cleanup(comm)
+        comm.Free()
+
+    try:
+        yield Ranks(world, group, MpiPool(world, group, tickets), MpiPool(world, Alone(), tickets))
+    except Interrupted:
+        release()
+        raise
+    except InputError:
+        if all_arrive(world):
+            release()
+        raise
+    # Not in a `finally`: releasing is collective, and any other exception may have reached this rank alone.
+    release()

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import chain
+from operator import add
 from typing import Protocol, TypeVar
 
 from hpcrbto.parallel.team import Alone, Team
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+ITEMS_PER_WAVE = 32  # for each worker: enough that the wait for the last one costs little
 
 
 class Pool(Protocol):
@@ -21,12 +26,24 @@ class Pool(Protocol):
         Keep outcomes small, and made of what a journal can store. `function` must not call `map` on this pool.
         """
 
+    def total(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Outcome:
+        """The outcomes of at least one item, added with `+` in their order, in constant memory. Collective."""
+
+
+def total_in_waves(pool: Pool, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Outcome:
+    wave = ITEMS_PER_WAVE * pool.size
+    outcomes = (pool.map(function, items[first : first + wave]) for first in range(0, len(items), wave))
+    return reduce(add, chain.from_iterable(outcomes))
+
 
 class SerialPool:
     size = 1
 
     def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         return [function(item) for item in items]
+
+    def total(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Outcome:
+        return reduce(add, map(function, items))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A set of ranks that act together, and its serial twin, which needs no MPI."""
 
+import time
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any, Protocol, TypeVar
@@ -87,3 +88,15 @@ def own_team(comm: Any = None) -> Team:
 
 def mpi_installed() -> bool:
     return find_spec("mpi4py") is not None
+
+
+def all_arrive(team: Team, seconds: float = 3.0) -> bool:
+    """A barrier that gives up: it tells an error that every rank met from one that leaves the others waiting."""
+    if team.size == 1:
+        return True
+    arrival, deadline = team.comm.Ibarrier(), time.monotonic() + seconds
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True

@@ -11,8 +11,9 @@ from hpcrbto.errors import InputError, RunError
 
 MANIFEST = ".hpcrbto.json"
 MANIFEST_FORMAT = 1
+CHECKPOINT, PREVIOUS_CHECKPOINT = "checkpoint.h5", "checkpoint-previous.h5"
 PRODUCT_FILES = frozenset(
-    {"summary.json", "job.toml", "report.html", "checkpoint.h5", "design.xdmf", "design.h5"}
+    {"summary.json", "job.toml", "report.html", CHECKPOINT, PREVIOUS_CHECKPOINT, "design.xdmf", "design.h5"}
     | {"history.xdmf", "history.h5", "history.csv"}
 )
 _PARTIAL = ".hpcrbto-partial-"
@@ -21,7 +22,7 @@ _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # what file browsers leave 
 
 class ResultFolder:
     def __init__(self, path: Path, job_hash: str) -> None:
-        self.path, self._job_hash = path, job_hash
+        self.path, self.job_hash = path, job_hash
 
     def check(self, fresh: bool) -> None:
         """Refuses a folder that cannot be written, or in which something would be lost. Changes nothing."""
@@ -37,11 +38,12 @@ class ResultFolder:
             )
         if fresh:
             return
-        if owner not in (None, self._job_hash) and present & ours - {"job.toml"}:
+        if owner not in (None, self.job_hash) and present & ours - {"job.toml"}:
             raise self._refusal(
                 "holds the results of another job; choose another with -o, or replace them with --fresh"
             )
-        resuming = owner == self._job_hash and "checkpoint.h5" in present
+        # An unfinished run must be able to go on, whatever logs and pictures have appeared beside it.
+        resuming = owner == self.job_hash and ("summary.json" not in present or CHECKPOINT in present)
         if foreign and not resuming:
             names = ", ".join(foreign[:3]) + (", …" if len(foreign) > 3 else "")
             raise self._refusal(
@@ -50,9 +52,8 @@ class ResultFolder:
 
     def begin(self, job_text: str, fresh: bool) -> None:
         """Clears what an earlier run wrote, but for this job's checkpoints, and stores the job."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        owner, ours = self._manifest()
-        kept = {name for name in ours if name.startswith("checkpoint") and owner == self._job_hash and not fresh}
+        ours = self._manifest()[1]
+        kept = ours & {CHECKPOINT, PREVIOUS_CHECKPOINT} if self.resumes(fresh) else set()
         # The summary goes first: a folder that has one is complete.
         for name in sorted(ours - kept, key=lambda name: name != "summary.json"):
             (self.path / name).unlink(missing_ok=True)
@@ -61,13 +62,20 @@ class ResultFolder:
         self._record(kept)
         self.write_text("job.toml", job_text)
 
+    def resumes(self, fresh: bool) -> bool:
+        return not fresh and self._manifest()[0] == self.job_hash
+
+    def drop_checkpoints(self) -> None:
+        for name in (PREVIOUS_CHECKPOINT, CHECKPOINT):
+            (self.path / name).unlink(missing_ok=True)
+
     @contextmanager
-    def writing(self, name: str) -> Iterator[Path]:
-        """A temporary path to write to, which then takes the place of `name` in one step."""
-        ours = self._manifest()[1]
-        if name not in ours:
-            self._record(ours | {name})
-        with replacing(self.path / name) as partial:
+    def writing(self, name: str, keep_as: str | None = None) -> Iterator[Path]:
+        """A temporary path to write to, which then takes the place of `name`. The old file may be kept."""
+        ours, names = self._manifest()[1], {name, keep_as or name}
+        if not names <= ours:
+            self._record(ours | names)
+        with replacing(self.path / name, self.path / keep_as if keep_as else None) as partial:
             yield partial
 
     def write_text(self, name: str, text: str) -> None:
@@ -85,7 +93,7 @@ class ResultFolder:
     def _record(self, files: set[str]) -> None:
         with replacing(self.path / MANIFEST) as partial:
             partial.write_text(
-                json.dumps({"format": MANIFEST_FORMAT, "job_hash": self._job_hash, "files": sorted(files)})
+                json.dumps({"format": MANIFEST_FORMAT, "job_hash": self.job_hash, "files": sorted(files)})
             )
 
     def _check_writable(self) -> None:
@@ -102,13 +110,15 @@ class ResultFolder:
 
 
 @contextmanager
-def replacing(target: Path) -> Iterator[Path]:
+def replacing(target: Path, keep_as: Path | None = None) -> Iterator[Path]:
     """Write, flush to the disk, rename: a reader finds the old file or the new one, never a part."""
     partial = target.with_name(_PARTIAL + target.name)
     try:
         yield partial
         with partial.open("rb") as written:
             os.fsync(written.fileno())
+        if keep_as and target.exists():
+            target.replace(keep_as)
         partial.replace(target)
     except OSError as error:
         raise RunError(f"cannot write {target}: {os.strerror(error.errno) if error.errno else error}") from None

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
+from hpcrbto.arrays import Array
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.parallel.team import Team
 from hpcrbto.results.folder import ResultFolder
@@ -24,6 +25,15 @@ class Row:
     note: str
 
 
+@dataclass(frozen=True)
+class Course:
+    """A history's content at one moment."""
+
+    rows: tuple[Row, ...]
+    frames: dict[int, tuple[Mesh | None, dict[str, Array]]]  # with None for the geometry of the frame before
+    stride: int
+
+
 class History:
     """Past its limits it drops every other frame, and takes new ones half as often."""
 
@@ -32,6 +42,7 @@ class History:
         self.rows: list[Row] = []
         self.frames: dict[int, Mesh] = {}  # by iteration, on rank 0
         self._stride = 1
+        self._course: Course | None = None
 
     @property
     def iterations(self) -> int:
@@ -46,6 +57,27 @@ class History:
         if mesh is not None and self._world.rank == 0:
             self._keep(mesh)
         self._stride = self._world.broadcast(self._stride)
+
+    def course(self) -> Course:
+        if self._course is None or len(self._course.rows) != len(self.rows):
+            self._course = self._snapshot()
+        return self._course
+
+    def _snapshot(self) -> Course:
+        frames: dict[int, tuple[Mesh | None, dict[str, Array]]] = {}
+        points = None
+        for iteration, mesh in self.frames.items():
+            frames[iteration] = None if mesh.points is points else Mesh(mesh.points, mesh.blocks), dict(mesh.cell_data)
+            points = mesh.points
+        return Course(tuple(self.rows), frames, self._stride)
+
+    def restore(self, course: Course) -> None:
+        self.rows, self._stride, self.frames = list(course.rows), course.stride, {}
+        last = None
+        for iteration, (geometry, fields) in course.frames.items() if self._world.rank == 0 else ():
+            last = geometry or last
+            assert last is not None
+            self.frames[iteration] = replace(last, cell_data=fields)
 
     def write(self, folder: ResultFolder) -> None:
         if not self.rows:
@@ -63,7 +95,7 @@ class History:
 
     def _keep(self, mesh: Mesh) -> None:
         compact = {name: np.array(values, np.float32) for name, values in mesh.cell_data.items()}
-        mesh = Mesh(mesh.points, mesh.blocks, cell_data=compact)
+        mesh = Mesh(mesh.points.copy(), mesh.blocks, cell_data=compact)
         if self.frames and _same_geometry(last := next(reversed(self.frames.values())), mesh):
             mesh = replace(last, cell_data=compact)
         self.frames[self.iterations] = mesh

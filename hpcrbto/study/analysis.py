@@ -31,7 +31,8 @@ def analyse(session: Session, problem: Problem) -> Findings:
     session.listener.stage(f"Estimating the failure probability by the method '{assessor.name}'")
     with session.timed("estimate"):
         limit_state = problem.at(x).limit_state()
-        estimate = assessor.estimate(limit_state, replace(assessor.request, events=events))
+        asked = replace(assessor.request, events=events)
+        estimate = session.estimate("estimate", limit_state, lambda state: assessor.estimate(state, asked))
     verified, disagreements = None, []
     if job.reliability.verify and not estimate.unbiased:
         session.listener.stage("Checking the approximation by sampling")
@@ -41,7 +42,7 @@ def analyse(session: Session, problem: Problem) -> Findings:
         if np.isfinite(estimate.system.beta):
             request = replace(request, target_beta=estimate.system.beta)
         with session.timed("verify"):
-            verified = verify(limit_state, request)
+            verified = session.estimate("verify", limit_state, lambda state: verify(state, request))
         disagreements = _disagreements(session, estimate, verified)
     status, misses = verdict(job, targets, verified or estimate, estimate.converged)
     return Findings(problem, x, status, targets, estimate, verified, (*misses, *disagreements, *violated))

@@ -4,13 +4,10 @@ from dataclasses import asdict
 from typing import Any
 
 from hpcrbto.job.schema import Job
+from hpcrbto.parallel.signals import Signals
 from hpcrbto.parallel.team import Team
 from hpcrbto.results.summary import plain
-from hpcrbto.study.assemble import problem_of
-from hpcrbto.study.groups import ranks_for
-from hpcrbto.study.load import blaming
-from hpcrbto.study.optimisation import first_task
-from hpcrbto.study.run import open_session
+from hpcrbto.study.opening import opened
 from hpcrbto.study.session import Deaf
 from hpcrbto.study.targets import event_name, targets_of
 
@@ -18,11 +15,7 @@ from hpcrbto.study.targets import event_name, targets_of
 def understand(job: Job, world: Team) -> dict[str, Any]:
     """Collective. The job may be meant for more ranks than check it, so its `group_size` is set aside."""
     here = job.model_copy(update={"parallel": job.parallel.model_copy(update={"group_size": "auto"})})
-    with blaming(job.file), ranks_for(here, world) as ranks:
-        session = open_session(job, world, Deaf())
-        problem = problem_of(job, ranks)
-        if job.optimize:
-            first_task(session, problem)
+    with opened(here, world, Deaf(), Signals(), None) as (_, problem):
         facts = {
             "title": job.title,
             "kind": job.model.kind,

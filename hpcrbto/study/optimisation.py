@@ -100,7 +100,8 @@ def _sample(session: Session, outcome: Outcome, targets: Sequence[Target], purpo
         cov = float(tolerance_of(job) / 4 / 1.96 * pf_per_beta)
         request = replace(request, events=tuple(target.event for target in targets), cov=cov, target_beta=beta)
     with session.timed("verify"):
-        return verify(outcome.problem.at(outcome.x).limit_state(), request)
+        limit_state = outcome.problem.at(outcome.x).limit_state()
+        return session.estimate(purpose, limit_state, lambda state: verify(state, request))
 
 
 def _baseline_targets(session: Session, task: Task, baseline: Chosen) -> tuple[Target, ...]:

@@ -2,29 +2,28 @@
 
 import os
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpcrbto.errors import Interrupted
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.job.schema import Job
-from hpcrbto.journal import Forgetful
+from hpcrbto.parallel.signals import Signals
 from hpcrbto.parallel.team import Team, on_root, own_team
+from hpcrbto.results.checkpoint import Checkpoint, read_checkpoint
 from hpcrbto.results.folder import ResultFolder
-from hpcrbto.results.history import History
+from hpcrbto.results.lock import locked
 from hpcrbto.results.summary import Result, plain, write_summary
 from hpcrbto.results.xdmf import write_design
 from hpcrbto.study.analysis import analyse
-from hpcrbto.study.assemble import problem_of
-from hpcrbto.study.groups import ranks_for
 from hpcrbto.study.identity import job_as_run, job_hash
-from hpcrbto.study.load import blaming
-from hpcrbto.study.optimisation import first_task, optimise
-from hpcrbto.study.options import choices_of
+from hpcrbto.study.opening import opened
+from hpcrbto.study.optimisation import optimise
 from hpcrbto.study.session import Deaf, Findings, Listener, Session
-from hpcrbto.study.summary import summarise
-from hpcrbto.study.targets import check_targets
+from hpcrbto.study.summary import heading, summarise
 
 
 def run(job: Job, output: str | os.PathLike[str] | None = None, comm: Any = None, *, fresh: bool = False) -> Result:
@@ -33,48 +32,53 @@ def run(job: Job, output: str | os.PathLike[str] | None = None, comm: Any = None
     Collective over `comm`, an mpi4py communicator; without one, this process works alone. Every rank gets the result.
     `fresh` is as `--fresh`. Raises `InputError` for a job or a folder that cannot be used.
     """
-    result = run_study(job, None if output is None else Path(output), own_team(comm), Deaf(), fresh)
-    return own_team(comm).broadcast(result)
+    world = own_team(comm)
+    return world.broadcast(run_study(job, None if output is None else Path(output), world, Deaf(), Signals(), fresh))
 
 
-def open_session(job: Job, world: Team, listener: Listener) -> Session:
-    choices = choices_of(job)
-    check_targets(job, choices)
-    return Session(job, choices, world, Forgetful(), listener if world.rank == 0 else Deaf(), History(world))
-
-
-def run_study(job: Job, output: Path | None, world: Team, listener: Listener, fresh: bool) -> Result:
+def run_study(job: Job, output: Path | None, world: Team, listener: Listener, signals: Signals, fresh: bool) -> Result:
     """Collective. Only rank 0's result has the design's arrays."""
-    start = time.perf_counter()
-    with blaming(job.file), ranks_for(job, world) as ranks:
-        session = open_session(job, world, listener)
-        folder = ResultFolder(output, job_hash(job)) if output else None
-        if folder:
-            on_root(world, lambda: folder.check(fresh))
-        with session.timed("setup"):
-            problem = problem_of(job, ranks)
-        if job.optimize:
-            first_task(session, problem)
-        if folder:  # only now, so that a bad job leaves the folder as it was
-            on_root(world, lambda: folder.begin(job_as_run(job), fresh))
-        findings = optimise(session, problem)[0] if job.optimize else analyse(session, problem)
-        return conclude(session, findings, folder, start)
+    folder = ResultFolder(output, job_hash(job)) if output else None
+    if folder:
+        on_root(world, lambda: folder.check(fresh))
+    with opened(job, world, listener, signals, folder) as (session, problem), ExitStack() as stack:
+        # Only now, so that a bad job leaves the folder as it was.
+        checkpoint = on_root(world, lambda: _take_over(folder, job, fresh, stack)) if folder else Checkpoint()
+        session.journal.resume(checkpoint)
+        if checkpoint.states:
+            session.listener.stage("Resuming from the checkpoint")
+        try:
+            findings = optimise(session, problem)[0] if job.optimize else analyse(session, problem)
+        except Interrupted as stop:
+            summary, shape = heading(session, "interrupted") | {"warnings": [f"stopped by {stop}"]}, None
+        else:
+            shape, summary = _shape(findings), summarise(session, findings)
+        summary["warnings"] += checkpoint.warnings
+        return _conclude(session, summary, shape, folder)
 
 
-def conclude(session: Session, findings: Findings, folder: ResultFolder | None, start: float) -> Result:
-    shape = _shape(findings)
-    summary = summarise(session, findings)
-    if session.world.rank == 0 and folder:
+def _take_over(folder: ResultFolder, job: Job, fresh: bool, stack: ExitStack) -> Checkpoint:
+    stack.enter_context(locked(folder.path))
+    folder.check(fresh)  # again, since another run may have been here during the set-up
+    checkpoint = read_checkpoint(folder) if folder.resumes(fresh) else Checkpoint()
+    folder.begin(job_as_run(job), fresh)
+    return checkpoint
+
+
+def _conclude(session: Session, summary: dict[str, Any], shape: Mesh | None, folder: ResultFolder | None) -> Result:
+    writes = folder if session.world.rank == 0 else None
+    if writes:
         if shape is not None:
-            write_design(folder, shape)
-        session.history.write(folder)
-    session.seconds.setdefault("optimize", 0.0)
-    session.seconds.setdefault("verify", 0.0)
-    session.seconds["total"] = time.perf_counter() - start
-    summary = session.world.broadcast(plain(summary))
-    if folder:  # last: a folder with a summary is complete
-        on_root(session.world, lambda: write_summary(folder, summary))
-    return Result.of(summary, shape, folder.path if folder else None)
+            write_design(writes, shape)
+        session.history.write(writes)
+    spent = {"checkpoint": session.journal.seconds, "total": time.perf_counter() - session.start}
+    summary["seconds"] = {"optimize": 0.0, "verify": 0.0} | session.seconds | spent
+    summary = plain(summary)
+    if writes:
+        write_summary(writes, summary)  # last: a folder with a summary is complete
+        if summary["status"] != "interrupted":
+            writes.drop_checkpoints()
+    return Result.of(session.world.broadcast(summary), shape, folder.path if folder else None)
 
 
 def _shape(findings: Findings) -> Mesh | None:

@@ -1,20 +1,21 @@
 """What the stages of one run share, and what they find."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from hpcrbto.arrays import Array
 from hpcrbto.job.schema import Job
-from hpcrbto.journal import Journal
 from hpcrbto.optimize.interface import Step, Target
 from hpcrbto.optimize.problem import Problem
 from hpcrbto.parallel.team import Team
-from hpcrbto.reliability.interface import Estimate
+from hpcrbto.reliability.interface import Estimate, LimitState
 from hpcrbto.results.history import History
+from hpcrbto.study.keeper import Keeper
 from hpcrbto.study.options import Choices
+from hpcrbto.study.replay import resumable
 
 
 class Listener(Protocol):
@@ -37,19 +38,28 @@ class Session:
     job: Job
     choices: Choices
     world: Team
-    journal: Journal
+    journal: Keeper
     listener: Listener
     history: History
     seconds: dict[str, float] = field(default_factory=dict)
+    start: float = field(default_factory=time.perf_counter)
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
         start = time.perf_counter()
-        yield
-        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+        try:
+            yield
+        finally:
+            self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+
+    def estimate(self, name: str, limit_state: LimitState, method: Callable[[LimitState], Estimate]) -> Estimate:
+        """`method(limit_state)`, resumable under `name`. Collective."""
+        return resumable(self.journal, name, self.world, limit_state, method)
 
     def monitor(self, step: Step) -> None:
         """Collective."""
+        if self.journal.replaying:
+            return
         self.history.record(step.objective, step.beta, step.note, step.frame)
         self.listener.step(self.history.iterations, step)
 

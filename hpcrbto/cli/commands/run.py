@@ -2,11 +2,11 @@
 
 import argparse
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpcrbto.cli import exit_codes
-from hpcrbto.cli.job_arguments import add_job, add_output
+from hpcrbto.cli.job_arguments import add_job, add_output, output_of
+from hpcrbto.parallel.signals import Signals
 
 if TYPE_CHECKING:
     from hpcrbto.parallel.team import Team
@@ -18,15 +18,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, world: "Team") -> int:
+    with Signals().listening() as signals:
+        return _run(arguments, world, signals)
+
+
+def _run(arguments: argparse.Namespace, world: "Team", signals: Signals) -> int:
     from hpcrbto.cli.closing import closing_summary
     from hpcrbto.cli.progress import progress
     from hpcrbto.study.load import load_job
     from hpcrbto.study.run import run_study
 
     job = load_job(arguments.job, arguments.overrides)
-    output = Path(arguments.output or Path("results") / Path(arguments.job).stem)
+    output = output_of(arguments)
     with progress(silent=arguments.quiet or world.rank > 0) as listener:
-        result = run_study(job, output, world, listener, arguments.fresh)
+        result = run_study(job, output, world, listener, signals, arguments.fresh)
     if world.rank == 0:
         if not arguments.quiet:
             print(closing_summary(result))

@@ -1,0 +1,89 @@
+"""checkpoint.h5: named states, checksummed, with the one before kept in case it is damaged. For rank 0 only."""
+
+import io
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from hpcrbto.errors import InputError
+from hpcrbto.results.encoding import Encoded
+from hpcrbto.results.folder import CHECKPOINT, PREVIOUS_CHECKPOINT, ResultFolder
+from hpcrbto.version import __version__
+
+CHECKPOINT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    states: Mapping[str, Encoded] = field(default_factory=dict)
+    newest: str = ""  # the name of the state that was saved last
+    warnings: tuple[str, ...] = ()  # from reading it
+
+
+def write_checkpoint(folder: ResultFolder, checkpoint: Checkpoint) -> None:
+    from hpcrbto.results.hdf5 import h5py
+
+    # Thousands of small arrays go end to end in .npy form: a dataset for each would take far longer.
+    arrays = io.BytesIO()
+    for state in checkpoint.states.values():
+        for array in state.arrays:
+            np.lib.format.write_array(arrays, array, allow_pickle=False)
+    trees = {name: [state.tree, len(state.arrays)] for name, state in checkpoint.states.items()}
+    index = json.dumps({"newest": checkpoint.newest, "states": trees}).encode()
+    # Built in memory, so that a full disk is an ordinary error and not a half-closed HDF5 file.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.attrs.update(format=CHECKPOINT_FORMAT, written_by=__version__, job_hash=folder.job_hash)
+        file.attrs["crc32"] = zlib.crc32(arrays.getbuffer(), zlib.crc32(index))
+        file["index"] = np.frombuffer(index, np.uint8)
+        file["arrays"] = np.frombuffer(arrays.getbuffer(), np.uint8)
+    with folder.writing(CHECKPOINT, keep_as=PREVIOUS_CHECKPOINT) as partial:
+        partial.write_bytes(image.getbuffer())
+
+
+def read_checkpoint(folder: ResultFolder) -> Checkpoint:
+    """The newest sound checkpoint of this job, or an empty one where there is none."""
+    damaged: list[Path] = []
+    for path in (folder.path / CHECKPOINT, folder.path / PREVIOUS_CHECKPOINT):
+        if not path.exists():
+            continue
+        try:
+            states, newest = _read(path, folder.job_hash)
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, RuntimeError, TypeError):
+            damaged.append(path)
+            continue
+        for unsound in damaged:
+            unsound.unlink()  # or the next checkpoint would keep it in place of the sound one
+        return Checkpoint(states, newest, tuple(f"{bad.name} was damaged; resumed from {path.name}" for bad in damaged))
+    if damaged:
+        raise InputError(
+            "", "is damaged, and there is no sound one before it; start again with --fresh", str(damaged[0])
+        )
+    return Checkpoint()
+
+
+def _read(path: Path, job_hash: str) -> tuple[dict[str, Encoded], str]:
+    from hpcrbto.results.hdf5 import h5py
+
+    with h5py.File(path, "r") as file:
+        if file.attrs["format"] > CHECKPOINT_FORMAT:
+            cause = f"has checkpoint format {file.attrs['format']}, from hpcrbto {file.attrs.get('written_by', '?')}"
+            remedy = f"this version reads format {CHECKPOINT_FORMAT}: upgrade, or start again with --fresh"
+            raise InputError("", f"{cause}; {remedy}", str(path))
+        if file.attrs["job_hash"] != job_hash:
+            raise InputError("", "belongs to another job; start again with --fresh", str(path))
+        index, data = file["index"][()].tobytes(), file["arrays"][()].tobytes()
+        if zlib.crc32(data, zlib.crc32(index)) != file.attrs["crc32"]:
+            raise ValueError("the checksum differs")
+    contents, arrays = json.loads(index), io.BytesIO(data)
+    states = {
+        name: Encoded(tree, [np.lib.format.read_array(arrays) for _ in range(count)])
+        for name, (tree, count) in contents["states"].items()
+    }
+    return states, contents["newest"]

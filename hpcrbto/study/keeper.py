@@ -1,0 +1,98 @@
+"""The journal of a real run: holds every loop's last state, and writes them all when a checkpoint is due."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrbto.arrays import IntArray
+from hpcrbto.errors import Interrupted
+from hpcrbto.journal import Journal, State
+from hpcrbto.parallel.pool import Ranks
+from hpcrbto.parallel.team import Alone
+from hpcrbto.results.checkpoint import Checkpoint, write_checkpoint
+from hpcrbto.results.encoding import Encoded, decode, encode
+from hpcrbto.results.folder import ResultFolder
+from hpcrbto.results.history import History
+from hpcrbto.study.clock import Clock
+
+_HISTORY = "history"
+
+
+class Keeper:
+    """Every method is collective over the world."""
+
+    def __init__(self, ranks: Ranks, clock: Clock, history: History, folder: ResultFolder | None) -> None:
+        self._ranks, self._clock, self._history, self._folder = ranks, clock, history, folder
+        self._live: dict[str, object] = {}
+        self._stored: dict[str, Encoded] = {}
+        self._unwritten: dict[str, None] = {}  # in the order of saving
+        self._newest = ""
+        self._course = history.course()  # as it stood at the last save
+        self._awaited = ""
+        self.seconds = 0.0  # spent on checkpoints
+
+    @property
+    def replaying(self) -> bool:
+        """A resumed run first passes through its finished loops, whose steps are in the history already."""
+        return bool(self._awaited)
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        self._stored, self._newest, self._awaited = dict(checkpoint.states), checkpoint.newest, checkpoint.newest
+        if _HISTORY in self._stored:
+            self._course = decode(self._stored.pop(_HISTORY))
+            self._history.restore(self._course)
+        self._clock.start_stretch()
+
+    def load(self, name: str, kind: type[State], owned: IntArray | None = None) -> State | None:
+        if name == self._awaited:
+            self._awaited = ""
+        state = self._live.get(name)
+        if state is None and name in self._stored:
+            state = decode(self._stored[name], owned)
+        return state if isinstance(state, kind) else None
+
+    def save(self, name: str, state: object) -> None:
+        self._live[name], self._unwritten[name], self._newest = state, None, name
+        self._course, self._awaited = self._history.course(), ""
+        self.pause()
+
+    def child(self, name: str) -> Journal:
+        return _Branch(self, name)
+
+    def pause(self) -> None:
+        """A point at which the run may write a checkpoint, or stop."""
+        world = self._ranks.world
+        reason = self._clock.reason_to_stop(progressed=bool(self._live))
+        stop, due = world.max(np.array([bool(reason), self._clock.checkpoint_due()], float))
+        if (stop or due) and self._unwritten and self._folder:
+            self._write(self._folder)
+        if stop:
+            raise Interrupted(next(filter(None, world.allgather(reason))))
+
+    def _write(self, folder: ResultFolder) -> None:
+        world, group, start = self._ranks.world, self._ranks.group, time.perf_counter()
+        with self._clock.writing():
+            if world.rank < group.size:  # the other groups hold the same
+                self._stored |= {name: encode(self._live[name], group) for name in self._unwritten}
+            if world.rank == 0:
+                checkpoint = Checkpoint(self._stored | {_HISTORY: encode(self._course, Alone())}, self._newest)
+                write_checkpoint(folder, checkpoint)
+            self._unwritten.clear()
+            world.broadcast(None)
+        self.seconds += time.perf_counter() - start
+
+
+@dataclass(frozen=True)
+class _Branch:
+    keeper: Keeper
+    path: str
+
+    def load(self, name: str, kind: type[State], owned: IntArray | None = None) -> State | None:
+        return self.keeper.load(f"{self.path}/{name}", kind, owned)
+
+    def save(self, name: str, state: object) -> None:
+        self.keeper.save(f"{self.path}/{name}", state)
+
+    def child(self, name: str) -> Journal:
+        return replace(self, path=f"{self.path}/{name}")

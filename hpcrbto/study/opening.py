@@ -1,0 +1,43 @@
+"""Sets a job up on the ranks, with every check that comes before the long work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from hpcrbto.job.schema import Job
+from hpcrbto.optimize.problem import Problem
+from hpcrbto.parallel.signals import Signals
+from hpcrbto.parallel.team import Team
+from hpcrbto.results.folder import ResultFolder
+from hpcrbto.results.history import History
+from hpcrbto.study.assemble import problem_of
+from hpcrbto.study.clock import Clock
+from hpcrbto.study.groups import ranks_for
+from hpcrbto.study.keeper import Keeper
+from hpcrbto.study.load import blaming
+from hpcrbto.study.optimisation import first_task
+from hpcrbto.study.options import choices_of
+from hpcrbto.study.replay import PausingPool
+from hpcrbto.study.session import Deaf, Listener, Session
+from hpcrbto.study.targets import check_targets
+
+
+@contextmanager
+def opened(
+    job: Job, world: Team, listener: Listener, signals: Signals, folder: ResultFolder | None
+) -> Iterator[tuple[Session, Problem]]:
+    """Collective. Nothing is written to `folder` until the session's journal is saved to."""
+    with blaming(job.file), ranks_for(job, world) as (ranks, grouping):
+        choices = choices_of(job)
+        check_targets(job, choices)
+        history = History(world)
+        keeper = Keeper(ranks, Clock(job.run, signals), history, folder)
+        session = Session(job, choices, world, keeper, listener if world.rank == 0 else Deaf(), history)
+        if grouping:
+            session.listener.stage(grouping)
+        groups, singles = (PausingPool(pool, keeper.pause) for pool in (ranks.groups, ranks.singles))
+        with session.timed("setup"):
+            problem = problem_of(job, replace(ranks, groups=groups, singles=singles))
+        if job.optimize:
+            first_task(session, problem)
+        yield session, problem

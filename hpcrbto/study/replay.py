@@ -1,0 +1,100 @@
+"""Makes every reliability method resumable, without its knowing.
+
+A method is deterministic, and reaches the model only through its pool. So the pool's answers are kept, and a resumed
+run gets them back at once, up to the point at which the last one stopped.
+"""
+
+import pickle
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+from hpcrbto.journal import Journal
+from hpcrbto.parallel.pool import ITEMS_PER_WAVE, Item, Outcome, Pool, total_in_waves
+from hpcrbto.parallel.team import Team
+from hpcrbto.reliability.interface import Estimate, LimitState
+
+_SECONDS_PER_WAVE = 10.0
+_BYTES_WORTH_A_SECOND = 1e5  # an answer that is larger for its time is computed again
+
+
+@dataclass(frozen=True)
+class Answer:
+    """To one call of the pool, so far."""
+
+    items: int
+    done: int
+    value: Any  # the outcomes, or their running total
+
+
+@dataclass(frozen=True)
+class Record:
+    cost: float  # which decides how a method cuts its work, and may have been measured
+    answers: dict[int, Answer]  # by the number of the call
+    estimate: Estimate | None = None
+
+
+def resumable(
+    journal: Journal, name: str, world: Team, limit_state: LimitState, method: Callable[[LimitState], Estimate]
+) -> Estimate:
+    record = journal.load(name, Record) or Record(limit_state.cost, {})
+    if record.estimate is None:
+        pool = _RecordingPool(limit_state.pool, world, record, lambda: journal.save(name, record))
+        record = Record(record.cost, {}, method(replace(limit_state, pool=pool, cost=record.cost)))
+        journal.save(name, record)
+    assert record.estimate is not None
+    return record.estimate
+
+
+class _RecordingPool:
+    """Only rank 0's record is written, so that rank alone decides by its clock what is worth keeping."""
+
+    def __init__(self, pool: Pool, world: Team, record: Record, save: Callable[[], None]) -> None:
+        self._pool, self._keeps, self._answers, self._save = pool, world.rank == 0, record.answers, save
+        self.size = pool.size
+        self._wave = pool.size * int(min(max(_SECONDS_PER_WAVE / record.cost, 2), ITEMS_PER_WAVE))
+        self._calls = 0
+
+    def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        return list(self._answer(function, items, lambda so_far, outcomes: (so_far or []) + outcomes) or [])
+
+    def total(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Outcome:
+        return self._answer(function, items, lambda so_far, new: reduce(add, new if so_far is None else [so_far, *new]))
+
+    def _answer(
+        self, function: Callable[[Item], Any], items: Sequence[Item], extend: Callable[[Any, list[Any]], Any]
+    ) -> Any:
+        self._calls += 1
+        answer = self._answers.get(self._calls)
+        if answer is None or answer.items != len(items):
+            answer = Answer(len(items), 0, None)
+        start, resumed = time.perf_counter(), answer.done > 0
+        while answer.done < len(items):
+            outcomes = self._pool.map(function, items[answer.done : answer.done + self._wave])
+            answer = Answer(len(items), answer.done + len(outcomes), extend(answer.value, outcomes))
+            seconds = time.perf_counter() - start
+            if self._keeps and (resumed or _worth_keeping(answer, seconds)):
+                self._answers[self._calls] = answer
+            self._save()
+        return answer.value
+
+
+def _worth_keeping(answer: Answer, seconds: float) -> bool:
+    return seconds > 0.01 and len(pickle.dumps(answer.value)) < _BYTES_WORTH_A_SECOND * max(seconds, 1.0)
+
+
+class PausingPool:
+    """Lets a run stop between two batches, also in the middle of an iteration."""
+
+    def __init__(self, pool: Pool, pause: Callable[[], None]) -> None:
+        self._pool, self._pause, self.size = pool, pause, pool.size
+
+    def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        self._pause()
+        return self._pool.map(function, items)
+
+    def total(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Outcome:
+        return total_in_waves(self, function, items)

@@ -1,0 +1,103 @@
+"""Takes expressions apart, to find what a few load patterns can represent."""
+
+from collections.abc import Set
+
+from hpcrbto.job.expression import Expression
+from hpcrbto.job.program import Builder, Step
+
+ONE = Expression("", (Step("number", (), 1.0),))
+_MOST_TERMS = 32
+
+
+def product(*factors: Expression) -> Expression:
+    builder = Builder()
+    result = builder.include(factors[0].steps)
+    for factor in factors[1:]:
+        result = builder.operation("*", result, builder.include(factor.steps))
+    return Expression("", builder.finish(result))
+
+
+def separate(expression: Expression, spatial: Set[str], fields: Set[str]) -> list[tuple[Expression, Expression]] | None:
+    """As a sum of products of a factor without `spatial` names and a shape with no others, or None if it is none."""
+    if not expression.names.isdisjoint(fields):
+        return None
+    terms = _Terms()
+    sums: list[dict[int, int]] = []  # of each step: its shape for each factor
+    for step in expression.steps:
+        if step.operation == "number":
+            found: dict[int, int] | None = {terms.one: terms.builder.number(step.value)}
+        elif step.operation == "name":
+            name = terms.builder.name(step.value)
+            found = {terms.one: name} if step.value in spatial else {name: terms.one}
+        else:
+            found = terms.combine(step.operation, [sums[operand] for operand in step.operands])
+        if found is None or len(found) > _MOST_TERMS:
+            return None
+        sums.append(found)
+    return [(terms.expression(factor), terms.expression(shape)) for factor, shape in sums[-1].items()]
+
+
+class _Terms:
+    """Arithmetic on sums of products. A sum maps each factor to its shape, both as positions in the builder."""
+
+    def __init__(self) -> None:
+        self.builder = Builder()
+        self.one = self.builder.number(1.0)
+
+    def expression(self, position: int) -> Expression:
+        return Expression("", self.builder.finish(position))
+
+    def combine(self, operation: str, operands: list[dict[int, int]]) -> dict[int, int] | None:
+        apply, one = self.builder.operation, self.one
+        if all(set(operand) == {one} for operand in operands):
+            return {one: apply(operation, *(operand[one] for operand in operands))}
+        if operation == "negate":
+            return {factor: apply("negate", shape) for factor, shape in operands[0].items()}
+        if operation in ("+", "-"):
+            return self._add(operands[0], operands[1] if operation == "+" else self.combine("negate", operands[1:]))
+        if operation == "*":
+            return self._multiply(*operands)
+        if operation == "/":
+            return self._multiply(operands[0], self._reciprocal(operands[1]))
+        if all(map(self._is_uniform, operands)):
+            return {apply(operation, *map(self._merge, operands)): one}
+        if operation == "where" and set(operands[0]) == {one}:
+            otherwise = apply("not", operands[0][one])
+            chosen = self._multiply({one: apply("not", otherwise)}, operands[1])
+            return self._add(chosen, self._multiply({one: otherwise}, operands[2]))
+        return None
+
+    def _reciprocal(self, terms: dict[int, int]) -> dict[int, int] | None:
+        apply, one = self.builder.operation, self.one
+        if len(terms) == 1:
+            return {apply("/", one, factor): apply("/", one, shape) for factor, shape in terms.items()}
+        return {apply("/", one, self._merge(terms)): one} if self._is_uniform(terms) else None
+
+    def _is_uniform(self, terms: dict[int, int]) -> bool:
+        return all(self.expression(shape).constant is not None for shape in terms.values())
+
+    def _merge(self, terms: dict[int, int]) -> int:
+        first, *others = (self._times(factor, shape) for factor, shape in terms.items())
+        for other in others:
+            first = self.builder.operation("+", first, other)
+        return first
+
+    def _times(self, first: int, second: int) -> int:
+        if self.one in (first, second):
+            return first if second == self.one else second
+        return self.builder.operation("*", *sorted((first, second)))
+
+    def _add(self, left: dict[int, int] | None, right: dict[int, int] | None) -> dict[int, int] | None:
+        if left is None or right is None:
+            return None
+        both = {factor: self.builder.operation("+", left[factor], right[factor]) for factor in left if factor in right}
+        return left | right | both
+
+    def _multiply(self, left: dict[int, int], right: dict[int, int] | None) -> dict[int, int] | None:
+        if right is None:
+            return None
+        total: dict[int, int] | None = {}
+        for factor, shape in left.items():
+            for other_factor, other_shape in right.items():
+                total = self._add(total, {self._times(factor, other_factor): self._times(shape, other_shape)})
+        return total

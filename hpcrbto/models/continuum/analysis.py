@@ -1,0 +1,121 @@
+"""What the two ways of analysing an elastic design share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.job.expression import Values
+from hpcrbto.models.continuum.body import Body, Filling
+from hpcrbto.models.continuum.gauges import VON_MISES, Gauge
+from hpcrbto.models.continuum.peaks import sizes_of
+from hpcrbto.models.continuum.picture import picture
+from hpcrbto.models.continuum.responses import Responses
+from hpcrbto.models.formula import sample_count
+from hpcrbto.models.protocol import Analysis
+
+_LOW_POISSON_FOR_LOCKING = 0.45
+
+
+class ElasticAnalysis(Analysis):
+    def __init__(self, filling: Filling, responses: Responses, named: Mapping[str, float], means: Values) -> None:
+        self.filling, self.responses, self.named, self.means = filling, responses, named, means
+        self.structure = filling.presence.structure
+        self.modes = responses.modes
+        material = self.structure.material
+        names = self.structure.loads.names | material.young.names | material.thickness.names | material.poisson.names
+        for column in responses.columns:
+            names |= column.expression.response_names if column.expression else frozenset()
+            names |= column.local_limit.names if column.local_limit else frozenset()
+        self.response_variables = frozenset(names & (means.keys() - named.keys()))
+
+    def respond(self, samples: Samples) -> Array:
+        return self._all_columns({**self.named, **samples}, sample_count(samples), None)
+
+    def capacity(self, samples: Samples) -> Array:
+        return self.responses.capacity({**self.named, **samples}, sample_count(samples))
+
+    def margins(self, samples: Samples) -> Array:
+        responses = self.respond(samples)
+        with np.errstate(invalid="ignore"):
+            return np.subtract(self.capacity(samples), responses, out=responses)
+
+    def screened_margins(self, samples: Samples) -> Array:
+        capacities = self.capacity(samples)
+        responses = self._all_columns({**self.named, **samples}, len(capacities), capacities)
+        with np.errstate(invalid="ignore"):
+            return np.subtract(capacities, responses, out=responses)
+
+    def sample_gradient(self, samples: Samples, columns: IntArray) -> Samples | None:
+        gradients = {name: np.zeros(np.shape(drawn)) for name, drawn in samples.items()}
+        for row, index in enumerate(columns):
+            values = self.one(samples, row)
+            parts = [(1.0, self.responses.cheap_gradient(values, index))]
+            if self.responses.columns[index].expression is None:
+                parts.append((-1.0, self._response_gradient(values, index)))
+            for sign, part in parts:
+                for name in part.keys() & gradients.keys():
+                    gradients[name][row : row + 1] += sign * part[name]
+        return gradients
+
+    def shape(self, mean: Samples, failure: Samples) -> Mesh | None:
+        structure, space = self.structure, self.structure.space
+        case = self._worst_case(failure)
+        point_data, cell_data = {}, {"plastic_strain": np.zeros(len(space.cells))}
+        for suffix, sample in (("_failure", failure), ("", mean)):
+            values = {**self.named, **sample}
+            coefficients = structure.loads.coefficients(values, 1, case).T
+            body, displacements = self._deformed(values, coefficients)
+            point_data[f"displacement{suffix}"] = displacements[:, 0]
+            point_data[f"load{suffix}"] = (self.filling.forces @ coefficients)[:, 0]
+            everywhere = Gauge(space, structure.fields, True, False, np.arange(space.mesh.elements), VON_MISES)
+            cell_data[f"von_mises{suffix}"] = sizes_of(body.read(everywhere, displacements))[space.cells, 0]
+        return picture(structure, self.filling.densities, values, point_data, cell_data)
+
+    def remarks(self) -> list[str]:
+        presence, material = self.filling.presence, self.structure.material
+        remarks = []
+        if not presence.carries:
+            remarks.append("the design has no path from every load to the supports")
+        elif loose := int((presence.wanted & ~presence.held).sum()):
+            remarks.append(f"{loose} cells of the design are held by nothing, and were left out of the analysis")
+        poisson = self.structure.space.team.max(float(material.poisson(self.means).max(initial=0.0)))
+        if material.plane_strain and self.structure.space.order == 1 and poisson > _LOW_POISSON_FOR_LOCKING:
+            remarks.append(f"first-order cells are too stiff in plane strain at ν = {poisson:g}; set model.order = 2")
+        return remarks
+
+    def one(self, samples: Samples, row: int) -> Values:
+        return {**self.named, **{name: drawn[row : row + 1] for name, drawn in samples.items()}}
+
+    def _all_columns(self, values: Values, count: int, floors: Array | None) -> Array:
+        result = np.empty((count, len(self.responses.columns)), order="F")
+        with np.errstate(all="ignore"):
+            self._fill(result, values, floors)
+        for index, column in enumerate(self.responses.columns):
+            if column.expression:
+                result[:, index] = column.expression.respond(values)
+            elif column.gauge and self.filling.misses(column.gauge):
+                result[:, index] = np.inf
+        return result
+
+    def _worst_case(self, sample: Samples) -> int:
+        structural = [index for index, column in enumerate(self.responses.columns) if column.expression is None]
+        if len(self.structure.loads.cases) == 1 or not structural:
+            return 0
+        margins = self.margins(sample)[0] / (np.abs(self.capacity(sample)[0]) + 1e-300)
+        return self.responses.columns[structural[int(margins[structural].argmin())]].case
+
+    @abstractmethod
+    def _fill(self, result: Array, values: Values, floors: Array | None) -> None:
+        """Writes the structural columns: NaN for a material that cannot be. Below its floor, a value may be rough."""
+
+    @abstractmethod
+    def _response_gradient(self, values: Values, index: int) -> dict[str, Array]:
+        """Of one structural column's response at one sample."""
+
+    def _deformed(self, values: Values, coefficients: Array) -> tuple[Body, Array]:
+        body = Body(self.filling, values)
+        solved = body.respond(coefficients)
+        return body, np.zeros((self.structure.space.size, 1)) if solved is None else solved[1]

@@ -1,0 +1,49 @@
+"""From a job to its continuum model, with every check that needs no solve."""
+
+from functools import cache
+from importlib import import_module
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.schema import Job
+from hpcrbto.linalg.startup import petsc
+from hpcrbto.models.protocol import Model
+from hpcrbto.parallel.pool import Ranks
+from hpcrbto.parallel.team import on_root
+
+petsc()  # before dolfinx starts it with its signal handlers
+
+from hpcrbto.models.continuum.model import ElasticModel  # noqa: E402
+from hpcrbto.models.continuum.source import Source, coarser_source, read_source  # noqa: E402
+from hpcrbto.models.continuum.structure import Structure  # noqa: E402
+
+
+def build(job: Job, ranks: Ranks) -> Model:
+    """Collective."""
+    if not job.load and not any(support.displacement for support in job.support):
+        raise InputError("load", "is missing; add a table [[load]], or a support with a `displacement`")
+    return _model(job, on_root(ranks.world, lambda: read_source(job)), ranks)
+
+
+def _model(job: Job, source: Source, ranks: Ranks) -> Model:
+    @cache
+    def coarser() -> Model | None:
+        try:
+            coarse = coarser_source(job, source)
+            return None if coarse is None else _model(job, coarse, ranks)
+        except InputError:  # a selector names what only the fine mesh has
+            return None
+
+    model = ElasticModel(job, source, Structure(job, source.mesh, source.order, ranks.group), coarser)
+    if _needs_plasticity(job):
+        return import_module("hpcrbto.models.continuum.plastic.model").wrap(job, model, ranks)
+    return model
+
+
+def _needs_plasticity(job: Job) -> bool:
+    """Or has a key that only the plastic model can judge."""
+    tables = (job.material, *job.region)
+    return (
+        any(table.law == "plastic" or table.given("hardening") for table in tables)
+        or any(state.structural == "collapse" for state in job.limit_state.values())
+        or bool(job.model.given("load_intensity", "load_steps"))
+    )

@@ -1,0 +1,157 @@
+"""The displacement space, distributed by dolfinx over a team, with its maps to the mesh's own order.
+
+A vector is local, (size,) or (size, k), with dof = 2·node + axis: this rank's own dofs first, then its ghosts.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import cpp, fem, la
+from dolfinx import mesh as dolfinx_mesh
+from mpi4py import MPI
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.geometry.mesh import CellKind, Mesh
+from hpcrbto.models.continuum.elements import Element, element, second_order
+from hpcrbto.parallel.team import Team
+
+_LEAST_CELLS_PER_RANK = 8  # graph partitioners fail on less
+
+
+@dataclass(frozen=True)
+class Block:
+    """This rank's cells of one kind."""
+
+    kind: CellKind
+    span: slice  # within `Space.cells`
+    nodes: IntArray  # (cells, k) local, in basix's order
+    points: Array  # of all local nodes
+
+    @property
+    def element(self) -> Element:
+        return element(self.kind)
+
+    @property
+    def coordinates(self) -> Array:
+        return self.points[self.nodes]
+
+    @cached_property
+    def dofs(self) -> IntArray:
+        return (2 * self.nodes[:, :, None] + np.arange(2)).reshape(-1, 2 * self.nodes.shape[1])
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """The shape functions' gradients (cells, points, k, 2), and the weights (cells, points) with det J."""
+        points, weights = self.element.quadrature()
+        gradients, determinants = self.element.gradients(self.coordinates, points)
+        return gradients, determinants * weights
+
+    def centre_gradients(self) -> Array:
+        return self.element.gradients(self.coordinates, self.element.centre)[0][:, 0]
+
+
+class Space:
+    """The constructor is collective, and so is every method. Each rank has the whole of `mesh`."""
+
+    def __init__(self, mesh: Mesh, order: int, team: Team) -> None:
+        self.mesh, self.order, self.team = mesh, order, team
+        self.nodal = mesh if order == 1 else second_order(mesh)  # a node for each pair of dofs; the mesh's come first
+        kinds = list(dict.fromkeys(block.kind for block in self.nodal.blocks))
+        tables, positions = zip(*(_cells_of_kind(self.nodal, kind) for kind in kinds), strict=True)
+        topology, geometry = _distribute(self.nodal.points, kinds, tables, team)
+        dofmaps = fem.create_dofmaps(topology.comm, topology, [_finite_element(kind) for kind in kinds])
+        self._index_map = dofmaps[0].index_map
+        self._buffers: dict[int, Any] = {}
+        self.owned = 2 * self._index_map.size_local
+        self.size = self.owned + 2 * self._index_map.num_ghosts
+        self.nodes = np.zeros(self.size // 2, int)  # each local node's place in `nodal`
+        cells, local = [], []
+        for table, position, dofmap, nodes in zip(tables, positions, dofmaps, geometry.dofmaps, strict=True):
+            mine = _rows_in(table, np.asarray(geometry.input_global_indices)[nodes])
+            rows = np.argsort(mine)
+            cells.append(position[mine[rows]])
+            local.append(dofmap.list.reshape(-1, table.shape[1])[rows].astype(np.intp))
+            self.nodes[local[-1]] = table[mine[rows]]
+        self.cells = np.concatenate(cells)  # this rank's, in the mesh's own order
+        self.points = self.nodal.points[self.nodes]
+        ends = np.cumsum([len(part) for part in cells])
+        self.blocks = tuple(
+            Block(kind, slice(int(end) - len(nodes), int(end)), nodes, self.points)
+            for kind, nodes, end in zip(kinds, local, ends, strict=True)
+        )
+        self.dofs = (2 * self.nodes[:, None] + np.arange(2)).ravel()  # each local dof's place among all
+        self._all_cells = np.concatenate(team.allgather(self.cells))
+
+    def refresh(self, vector: Array) -> Array:
+        """Copies the owners' values to the ghosts, in place."""
+        return self._exchange(vector, add=False)
+
+    def collect(self, vector: Array) -> Array:
+        """Adds up what the ranks' cells gave to each dof, in place."""
+        return self._exchange(vector, add=True)
+
+    def dot(self, first: Array, second: Array) -> Array:
+        """firstᵀ·second over all dofs."""
+        return self.team.sum(np.asarray(first[: self.owned].T @ second[: self.owned]))
+
+    def whole(self, values: Array) -> Array:
+        """From this rank's cells to all, in the mesh's own order."""
+        joined = values if self.team.size == 1 else np.concatenate(self.team.allgather(values))
+        result = np.empty_like(joined)
+        result[self._all_cells] = joined
+        return result
+
+    def at_nodes(self, vector: Array) -> Array:
+        """A vector's values at the mesh's own nodes, (nodes, 2)."""
+        values = np.zeros(self.nodal.points.size)
+        values[self.dofs[: self.owned]] = vector[: self.owned]
+        return self.team.sum(values).reshape(-1, 2)[: len(self.mesh.points)]
+
+    def _exchange(self, vector: Array, add: bool) -> Array:
+        width = 2 * int(np.prod(vector.shape[1:]))
+        if self.team.size == 1 or not width:
+            return vector
+        if width not in self._buffers:  # each one holds communicators
+            self._buffers[width] = la.vector(self._index_map, width)
+        buffer = self._buffers[width]
+        buffer.array[:] = vector.ravel()
+        if add:
+            buffer.scatter_reverse(la.InsertMode.add)
+        buffer.scatter_forward()
+        vector[...] = buffer.array.reshape(vector.shape)
+        return vector
+
+
+def _cells_of_kind(mesh: Mesh, kind: CellKind) -> tuple[IntArray, IntArray]:
+    """Their nodes in basix's order, and their places in the mesh."""
+    chosen = np.concatenate([np.full(len(block.nodes), block.kind == kind) for block in mesh.blocks])
+    nodes = np.vstack([block.nodes for block in mesh.blocks if block.kind == kind])
+    return nodes[:, element(kind).from_vtk], np.flatnonzero(chosen)
+
+
+def _rows_in(table: IntArray, cells: IntArray) -> IntArray:
+    """By each cell's first edge: dolfinx's own index of a mixed mesh differs between serial and parallel."""
+    known, wanted = (nodes[:, 0].astype(np.int64) << 32 | nodes[:, 1] for nodes in (table, cells))
+    order = np.argsort(known)
+    return order[np.searchsorted(known, wanted, sorter=order)]
+
+
+def _finite_element(kind: CellKind) -> Any:
+    reference = element(kind)
+    vector = basix.ufl.element("Lagrange", reference.cell, reference.order, shape=(2,))
+    return fem.finiteelement(dolfinx_mesh.CellType[reference.cell], vector, np.float64)
+
+
+def _distribute(points: Array, kinds: list[CellKind], tables: tuple[IntArray, ...], team: Team) -> tuple[Any, Any]:
+    """The topology and the geometry of the partitioned mesh."""
+    given = slice(None) if team.rank == 0 else slice(0)
+    partitioner = None
+    if team.size > 1 and sum(map(len, tables)) >= _LEAST_CELLS_PER_RANK * team.size:
+        partitioner = cpp.mesh.create_cell_partitioner(cpp.mesh.GhostMode.none, 2)
+    maps = [fem.coordinate_element(element(kind).basis)._cpp_object for kind in kinds]
+    cells = [np.array(table[given], dtype=np.int64).ravel() for table in tables]
+    comm = MPI.COMM_SELF if team.size == 1 else team.comm
+    mesh = cpp.mesh.create_mesh(comm, cells, maps, np.array(points[given], dtype=float, order="C"), partitioner, 2)
+    return dolfinx_mesh.Topology(mesh.topology), mesh.geometry

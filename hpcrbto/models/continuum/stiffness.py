@@ -1,0 +1,73 @@
+"""A stiffness matrix that is kept cell by cell: a matrix for each cell, times a factor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.models.continuum.forms import cell_matrices, kernel
+from hpcrbto.models.continuum.space import Space
+
+_CELLS_IN_CACHE = 2048
+
+Matrices = Sequence[Array]
+"""(cells, dofs, dofs) for each of the space's blocks."""
+
+
+def internal_forces(space: Space, matrices: Matrices, factors: Array, displacements: Array) -> Array:
+    """K·u for (size, k). Collective."""
+    forces = np.zeros(displacements.shape)
+    for block, matrix in zip(space.blocks, matrices, strict=True):
+        by_cell = factors[block.span, None, None] * (matrix @ displacements[block.dofs])
+        for column in range(forces.shape[1]):
+            forces[:, column] += np.bincount(block.dofs.ravel(), by_cell[..., column].ravel(), space.size)
+    return space.collect(forces)
+
+
+def mutual_energies(space: Space, matrices: Matrices, left: Array, right: Array, present: BoolArray) -> Array:
+    """The sum over the columns of leftᵀ·matrix·right in each of this rank's cells; 0 in those that are absent."""
+    energies = np.zeros(len(space.cells))
+    left, right = (vector.reshape(space.size, vector.shape[1]).T.copy() for vector in (left, right))
+    for block, matrix in zip(space.blocks, matrices, strict=True):
+        chosen = np.flatnonzero(present[block.span])
+        for first in range(0, len(chosen), _CELLS_IN_CACHE):
+            cells = chosen[first : first + _CELLS_IN_CACHE]
+            dofs = block.dofs[cells]
+            moved = right.take(dofs, axis=1)
+            forces = moved @ matrix[0] if matrix.strides[0] == 0 else np.einsum("cij,kcj->kci", matrix[cells], moved)
+            energies[block.span.start + cells] = np.einsum("kci,kci->c", left.take(dofs, axis=1), forces)
+    return energies
+
+
+@dataclass
+class CellMatrices:
+    """The elastic matrices of a space's cells. The first use is collective."""
+
+    space: Space
+    _last: tuple[Array, Matrices] | None = None
+
+    def of(self, lame: Array) -> Matrices:
+        """For λ and μ, (2, cells). The same values give the same object, by which a system knows them."""
+        parts = self._parts
+        if self._last is None or not np.array_equal(self._last[0], lame):
+            matrices = []
+            for block, (tables, shape) in zip(self.space.blocks, parts, strict=True):
+                own = lame[:, block.span]
+                if tables.shape[1] == 1 and (own == own[:, :1]).all():
+                    matrix = np.tensordot(own[:, 0], tables[:, 0], axes=1)
+                    matrices.append(np.broadcast_to(matrix, (len(shape), *matrix.shape)))
+                else:
+                    matrices.append(own[0, :, None, None] * tables[0, shape] + own[1, :, None, None] * tables[1, shape])
+            self._last = lame, matrices
+        return self._last[1]
+
+    @cached_property
+    def _parts(self) -> list[tuple[Array, Array]]:
+        space = self.space
+        if space.team.rank == 0:  # the others then find the forms in the cache
+            for block in space.blocks:
+                kernel(block.kind)
+        space.team.broadcast(None)
+        return [cell_matrices(block.kind, block.coordinates) for block in space.blocks]  # type: ignore[misc]

@@ -1,0 +1,100 @@
+"""Everything about a continuum that depends neither on its law nor on its limit states."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.errors import InputError
+from hpcrbto.geometry.measure import element_measures
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.geometry.selectors import describe_point
+from hpcrbto.job.schema import Job
+from hpcrbto.linalg.interface import Settings
+from hpcrbto.models.continuum.actions import Actions
+from hpcrbto.models.continuum.loads import combine
+from hpcrbto.models.continuum.material import Material
+from hpcrbto.models.continuum.restraint import Restraint, free_motion
+from hpcrbto.models.continuum.space import Space
+from hpcrbto.models.continuum.stiffness import CellMatrices
+from hpcrbto.models.continuum.system import System
+from hpcrbto.parallel.team import Team
+
+
+@dataclass(frozen=True, eq=False)
+class Presence:
+    """The cells of a design that take part: those with some density that the supports hold."""
+
+    structure: "Structure"
+    wanted: BoolArray  # (all cells,) with some density
+    held: BoolArray  # (all cells,)
+    carries: bool  # False: some load has no path to the supports
+
+    @cached_property
+    def cells(self) -> BoolArray:
+        """Over this rank's cells."""
+        return self.held[self.structure.space.cells]
+
+    @property
+    def system(self) -> System:
+        """Collective. It is closed when that of another presence is asked for, so do not keep it."""
+        return self.structure.system(self)
+
+
+class Structure:
+    """The constructor and the methods are collective."""
+
+    def __init__(self, job: Job, mesh: Mesh, order: int, team: Team) -> None:
+        self.fields = {name: table.per for name, table in job.random_variables.items() if table.per}
+        self.space = Space(mesh, order, team)
+        self.areas = element_measures(mesh)
+        self.material = Material(job, self.space, self.fields)
+        self.actions = Actions(job, self.space, self.material, self.fields)
+        self.loads = combine(self.space, self.actions.all, frozenset((*job.random_variables, *job.design)))
+        self.fixed = self.actions.fixed.ravel()[self.space.dofs]
+        self.restraint = Restraint(self.space.nodal, self.actions.fixed)
+        self.matrices = CellMatrices(self.space)
+        self.settings = Settings(job.parallel.solver, job.parallel.petsc_options)
+        self._system: tuple[Presence, System] | None = None
+        self._presence = self._presence_of(~self.material.void)
+        self._check_supports(self._presence)
+
+    def presence(self, densities: Array) -> Presence:
+        wanted = self.space.whole(densities > 0)
+        if not np.array_equal(wanted, self._presence.wanted):
+            self._presence = self._presence_of(wanted)
+        return self._presence
+
+    def system(self, presence: Presence) -> System:
+        """One is kept at a time, since a factor takes most of the memory."""
+        if self._system is None or self._system[0] is not presence:
+            self.close()
+            self._system = presence, System(self.space, self.fixed, presence.cells, self.settings)
+        return self._system[1]
+
+    def close(self) -> None:
+        if self._system is not None:
+            self._system[1].close()
+            self._system = None
+
+    def _presence_of(self, wanted: BoolArray) -> Presence:
+        held, actions = self.restraint.held(wanted), self.actions
+        loose = (actions.loaded & ~held) | (wanted & ~held & self.loads.heavy)
+        carries = held.any() and not loose.any() and self.restraint.touched(held)[actions.pins].all()
+        return Presence(self, wanted, held, bool(carries))
+
+    def _check_supports(self, full: Presence) -> None:
+        loose = np.flatnonzero(full.wanted & ~full.held)
+        if not len(loose):
+            return
+        if not self.actions.fixed.any():
+            raise InputError("support", "is missing; nothing holds the structure")
+        parts = self.restraint.parts(full.wanted)
+        cells = parts == parts[loose[0]]
+        nodes = self.restraint.touched(cells)
+        fixed = self.actions.fixed | self.restraint.touched(full.held)[:, None]
+        motion = free_motion(self.space.nodal.points[nodes], fixed[nodes])
+        place = describe_point(self.space.mesh.centres()[loose[0]])
+        what = "the structure" if cells.sum() == full.wanted.sum() else f"the part of {cells.sum()} cells at {place}"
+        raise InputError("support", f"{what} can {motion}: no support holds it against that")

@@ -1,0 +1,172 @@
+"""Superposition: one solve for each load pattern serves every sample.
+
+A sample's forces are F·z. Its displacements are U·a, where a is z with the patterns of force divided by the common
+factor of the stiffness; its stresses are those of U·a times the common factor of the modulus.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.job.expression import Expression, Values
+from hpcrbto.models.continuum.algebra import ONE
+from hpcrbto.models.continuum.analysis import ElasticAnalysis
+from hpcrbto.models.continuum.body import Adjoint, Body, Filling
+from hpcrbto.models.continuum.gauges import Gauge
+from hpcrbto.models.continuum.material import Property
+from hpcrbto.models.continuum.peaks import Envelope, peak
+from hpcrbto.models.continuum.responses import Column, Responses
+from hpcrbto.models.continuum.sites import add_pulls
+from hpcrbto.models.continuum.structure import Structure
+
+_MOST_PATTERNS = 400
+_MOST_VALUES = 5e7
+_MOST_SMOOTHED = 16
+
+
+def superposes(structure: Structure, responses: Responses, random: frozenset[str]) -> bool:
+    material, patterns = structure.material, structure.loads.patterns
+    return (
+        all(each.names.isdisjoint(random) or each.common is not None for each in (material.young, material.thickness))
+        and material.poisson.names.isdisjoint(random)
+        and not any(column.local_limit for column in responses.columns)
+        and (patterns <= 16 or (patterns <= _MOST_PATTERNS and patterns * structure.actions.fixed.size <= _MOST_VALUES))
+    )
+
+
+class SuperposedAnalysis(ElasticAnalysis):
+    """The constructor is collective. After it, only `size_gradient` and `shape` are."""
+
+    def __init__(self, filling: Filling, responses: Responses, named: Mapping[str, float], means: Values) -> None:
+        super().__init__(filling, responses, named, means)
+        self._loads, material = self.structure.loads, self.structure.material
+        self._factors = [self._common_factor(each) for each in (material.young, material.thickness)]
+        self._body = Body(filling, means)
+        solved = self._body.respond(np.eye(self._loads.patterns))
+        self._displacements = None if solved is None else solved[1]
+        self._envelopes: dict[tuple[Gauge, float], Envelope] = {}
+        readings: dict[Gauge, Array] = {}
+        self.cost = 2e-8 + 5e-9 * self._loads.patterns * len(responses.columns)
+        if solved is None:
+            return
+        self._work = self.structure.space.dot(*solved)
+        for column in responses.columns:
+            if gauge := column.gauge:
+                if gauge not in readings:
+                    readings[gauge] = self._body.read(gauge, solved[1])
+                self._envelopes.setdefault((gauge, column.sign), Envelope(column.sign * readings[gauge]))
+                filling.misses(gauge)  # so that later calls need no other rank
+                self.cost += 1e-7 * (len(gauge.places) > 1) + 2e-11 * len(gauge.places) * self._loads.patterns**2
+
+    def size_gradient(self, samples: Samples, columns: IntArray, weights: Array) -> Array:
+        body, displacements, loads = self._body, self._displacements, self._loads
+        if displacements is None:
+            return np.zeros(len(self.filling.densities))
+        adjoint, values = Adjoint.like(displacements), {**self.named, **samples}
+        by_work = np.zeros((loads.patterns,) * 2)
+        by_readings: dict[Gauge, Array] = {}
+        for index in np.unique(columns):
+            column, rows = self.responses.columns[index], np.flatnonzero(columns == index)
+            if column.expression:
+                continue
+            forces, amplitudes = (part[rows] for part in self._amplitudes(values, len(columns), column))
+            if column.gauge is None:
+                by_work -= (forces * weights[rows, None]).T @ amplitudes
+            else:
+                pull = self._by_readings(column, amplitudes, -weights[rows])
+                by_readings[column.gauge] = by_readings.get(column.gauge, 0.0) + column.sign * pull
+        for gauge, pull in by_readings.items():
+            body.pull(gauge, pull, adjoint)
+        adjoint.solved = displacements @ (by_work * ~loads.imposed[:, None])
+        multipliers = body.multipliers(adjoint)
+        gradient = body.density_gradient(displacements, multipliers, adjoint)
+        if loads.heavy:
+            moved = multipliers + displacements @ by_work.T
+            gradient += loads.density_gradient(self.filling.densities, np.eye(loads.patterns), moved)
+        return gradient
+
+    def _by_readings(self, column: Column, amplitudes: Array, weights: Array) -> Array:
+        readings = self._envelope(column).readings
+        if readings.shape[:2] == (1, 1):
+            return (weights @ amplitudes)[None, None]
+        if np.isfinite(self.filling.sharpness) and len(weights) > _MOST_SMOOTHED:
+            rows, weights = _thinned(weights, _MOST_SMOOTHED)
+            amplitudes = amplitudes[rows]
+        flat = readings.reshape(-1, readings.shape[2])
+        total = np.zeros(flat.shape)
+        for amplitude, weight in zip(amplitudes, weights, strict=True):
+            slope = peak((flat @ amplitude).reshape(readings.shape[:2]), self.filling.sharpness)[1].ravel()
+            rows = np.flatnonzero(slope)
+            total[rows] += np.outer(slope[rows], weight * amplitude)
+        return total.reshape(readings.shape)
+
+    def _fill(self, result: Array, values: Values, floors: Array | None) -> None:
+        if self._displacements is None:
+            result[:] = np.inf if self._body.valid else np.nan
+            return
+        known: dict[tuple[int, bool], tuple[Array, Array]] = {}
+        for index, column in enumerate(self.responses.columns):
+            if column.expression:
+                continue
+            name = column.case, column.kind == "stress" and self._factors[0] is not ONE
+            if name not in known:
+                known[name] = self._amplitudes(values, len(result), column)
+            forces, amplitudes = known[name]
+            if column.gauge is None:
+                np.einsum("pn,pn->n", self._work @ amplitudes.T, forces.T, out=result[:, index])
+            else:
+                result[:, index] = self._envelope(column)(amplitudes, None if floors is None else floors[:, index])
+
+    def _response_gradient(self, values: Values, index: int) -> dict[str, Array]:
+        if self._displacements is None:
+            return {}
+        column, imposed = self.responses.columns[index], self._loads.imposed
+        forces, amplitudes = (part[0] for part in self._amplitudes(values, 1, column))
+        by_force = np.zeros(len(forces))
+        if column.gauge is None:
+            by_force, by_amplitude = self._work @ amplitudes, forces @ self._work
+        else:
+            readings = self._envelope(column).readings
+            by_amplitude = np.tensordot(peak(readings @ amplitudes)[1], readings, axes=2)
+        by_force = by_force + by_amplitude * self._ratios(values, column)[0]
+        total = self._loads.pull_back(values, column.case, by_force[None])
+        shares = by_amplitude * amplitudes
+        powers = [shares.sum() * (column.kind == "stress") - shares[~imposed].sum(), -shares[~imposed].sum()]
+        for factor, power in zip(self._factors, powers, strict=True):
+            add_pulls(total, {name: power * slope / factor(values) for name, slope in factor.gradient(values).items()})
+        return total
+
+    def _amplitudes(self, values: Values, count: int, column: Column) -> tuple[Array, Array]:
+        """The coefficients of the force patterns, and those of the patterns of the column's response."""
+        forces = self._loads.coefficients(values, count, column.case)
+        return forces, forces if self._factors == [ONE, ONE] else forces * self._ratios(values, column)
+
+    def _ratios(self, values: Values, column: Column) -> Array:
+        """NaN for a modulus or a thickness that is not positive."""
+        young, thickness = (np.reshape(factor(values) / factor(self.means), (-1, 1)) for factor in self._factors)
+        stiffness = np.where((young > 0) & (thickness > 0), young * thickness, np.nan)
+        ratios = np.where(self._loads.imposed, stiffness, 1.0) / stiffness
+        return ratios * young if column.kind == "stress" else ratios
+
+    def _common_factor(self, quantity: Property) -> Expression:
+        return ONE if quantity.names.isdisjoint(self.response_variables) else quantity.common or ONE
+
+    def _envelope(self, column: Column) -> Envelope:
+        assert column.gauge is not None
+        return self._envelopes[column.gauge, column.sign]
+
+    def _deformed(self, values: Values, coefficients: Array) -> tuple[Body, Array]:
+        if self._displacements is None:
+            return self._body, np.zeros((self.structure.space.size, 1))
+        amplitudes = coefficients * self._ratios(values, Column(0, "displacement")).T
+        return Body(self.filling, values), self._displacements @ amplitudes
+
+
+def _thinned(weights: Array, count: int) -> tuple[IntArray, Array]:
+    """Systematic resampling: at most `count` of the points, with weights that stand for all."""
+    running = np.cumsum(np.abs(weights))
+    rows, times = np.unique(
+        np.searchsorted(running, (np.arange(count) + 0.5) / count * running[-1]), return_counts=True
+    )
+    return rows, np.sign(weights[rows]) * times * running[-1] / count

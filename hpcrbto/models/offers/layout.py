@@ -1,0 +1,31 @@
+"""What a strategy needs in order to lay out material on a mesh of cells."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.models.protocol import Analysis, Design, Model
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A model's offer. Its sizes are densities, and a density of exactly 0 is no cell at all.
+
+    Arrays are over all cells, in the mesh's own order, and the same on every rank.
+    """
+
+    mesh: Mesh
+    areas: Array
+    solid: BoolArray  # what every design keeps: solid regions, and the cells at loads and at watched nodes
+    void: BoolArray
+    filter_radius: float
+    start: Array | None  # the job's `design`
+    structural: BoolArray  # (columns,) those that the densities move
+    local: bool  # whether a limit holds cell by cell, as one on the stress does
+    held: Callable[[BoolArray], BoolArray]  # those of some cells that the supports hold; not collective
+    whole: Callable[[Array], Array]  # from this rank's cells to all; collective
+    relaxed: Callable[[Design, float, float], Analysis]
+    """As `Model.at`, with the power of the density in the stiffness, and that of the p-norm which stands in for a
+    maximum in gradients. Values remain the true maxima."""
+    coarser: Callable[[], Model | None]  # the same job with cells twice as wide, if there is such a mesh; collective

@@ -1,0 +1,53 @@
+import json
+
+import numpy as np
+import pytest
+
+from tests.models.continuum.plates import mapped_mesh, warped
+from tests.models.continuum.test_superposition import everything
+from tests.running import mpirun
+
+SCRIPT = """
+import json
+import numpy as np
+from mpi4py import MPI
+from hpcrbto.job.schema import Job
+from hpcrbto.models.continuum.build import build
+from hpcrbto.models.protocol import Design
+from hpcrbto.models.variables import random_vector
+from hpcrbto.parallel.mpi import split, team_of
+
+results = []
+with split(team_of(MPI.COMM_WORLD), MPI.COMM_WORLD.size) as ranks:
+    for job in json.loads({jobs!r}):
+        model = build(Job.from_dict(job), ranks)
+        space, variables = model.structure.space, random_vector(model.job, model, dict())
+        generator = np.random.default_rng(0)
+        samples = variables.to_physical(generator.standard_normal((8, variables.dimension)))
+        densities = generator.uniform(0.5, 1, space.mesh.elements)
+        analysis = model.at(Design(dict(), densities[space.cells]))
+        columns = np.arange(8) % analysis.modes.columns
+        by_density = space.whole(analysis.size_gradient(samples, columns, np.ones(8)))
+        by_sample = analysis.sample_gradient(samples, columns)
+        shape = analysis.shape(variables.means(), variables.means())
+        parts = [analysis.respond(samples), by_density, *by_sample.values()]
+        if shape is not None:
+            parts += [*shape.point_data.values(), *shape.cell_data.values()]
+        results += [part.ravel().tolist() for part in parts]
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(results))
+"""
+
+
+def test_responses_and_gradients_are_the_same_on_one_two_and_three_ranks(tmp_path):
+    mixed, tiny = everything(), everything()
+    path = mapped_mesh(tmp_path / "mixed.vtu", 4, ["triangle6", "quad8"], lambda s, t: (2 * s, warped(s, t)[1]))
+    mixed["model"] = {"kind": "continuum", "mesh": path, "thickness": "t"}
+    del mixed["load"][3]
+    tiny["model"]["grid"]["cells"] = [4, 2]  # too few to share out, so some ranks own nothing
+    iterative = everything() | {"parallel": {"solver": "iterative", "petsc_options": {"ksp_rtol": 1e-13}}}
+    script = SCRIPT.format(jobs=json.dumps([everything(fields=True), mixed, tiny, iterative]))
+    alone, *shared = (json.loads(mpirun(ranks, script)) for ranks in (1, 2, 3))
+    for results in shared:
+        for found, expected in zip(results, alone, strict=True):
+            assert found == pytest.approx(expected, abs=1e-8 * np.abs(expected).max())

@@ -7,7 +7,19 @@ from hpcrbto.errors import InputError, suggestion
 
 STRATEGIES: dict[str, str] = {
     name: f"hpcrbto.optimize.strategies.{name.replace('-', '_')}"
-    for name in ("auto", "ria", "pma", "single-loop", "sora", "ecard", "polytope", "removal", "deterministic", "robust")
+    for name in (
+        "auto",
+        "ria",
+        "pma",
+        "single-loop",
+        "sora",
+        "ecard",
+        "polytope",
+        "removal",
+        "deterministic",
+        "robust",
+        "interior-point",
+    )
 }
 
 

@@ -1,0 +1,157 @@
+"""The loop behind the general strategies: step, renew the basis when that is due, and save."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.optimize import mma, sqp
+from hpcrbto.optimize.formulation import Basis, Reading
+from hpcrbto.optimize.interface import Step
+from hpcrbto.optimize.program import Program
+
+FEW_VARIABLES = 120  # up to here SQP, whose steps cost the cube of their number
+_FEASIBLE = 1e-6  # in spans
+_MOST_CYCLES = 25
+
+
+@dataclass(frozen=True)
+class Descent:
+    x: Array  # the last accepted design
+    basis: Basis
+    stepper: Any  # the state of `sqp` or of `mma`
+    values: Array  # the objective and the constraints in `stepper.keys` at x, unscaled
+    units: Array  # what the stepper sees them divided by
+    renewed_at: Array
+    beta: float | None = None
+    noise: float = 0.0
+    age: int = 0  # accepted steps since the renewal
+    quiet: int = 0  # steps in a row that promised next to nothing
+    cycles: int = 0  # renewals after convergence
+    iterations: int = 0
+    assessments: int = 0
+    evaluations: int = 0
+    finished: bool = False
+    converged: bool = False
+
+    @property
+    def violated(self) -> IntArray:
+        """The constraints that x fails by more than round-off or noise can explain."""
+        excess = self.values[1:]
+        return self.stepper.keys[(excess > 1e-3 * self.units[1:]) & (excess > self.noise)]
+
+
+def descend(program: Program, name: str, x: Array, limit: int, earlier: Descent | None = None) -> Descent:
+    """At most `limit` steps from x, kept in the journal under `name`. `earlier` lends its basis and curvature."""
+    formulation = program.formulation
+    task = formulation.task
+    state = task.journal.load(name, Descent)
+    while state is None or not state.finished:
+        formulation.assessments = formulation.evaluations = 0
+        state = _first(program, x, earlier) if state is None else _iterate(program, state)
+        state = replace(
+            state,
+            assessments=state.assessments + formulation.assessments,
+            evaluations=state.evaluations + formulation.evaluations,
+            finished=state.finished or state.iterations >= limit,
+        )
+        _report(program, state, name)
+        task.journal.save(name, state)
+    return state
+
+
+def obstacles(program: Program, state: Descent) -> list[str] | None:
+    """What keeps a violated design from getting better; None if a bold step, by the gradients there, would cure it."""
+    if not np.isfinite(state.values).all():
+        return None
+    reading = program.formulation.read(state.x, state.basis)
+    stepper = _rebased(program, state, reading, fresh=True).stepper
+    if np.maximum(stepper.predicted[1:], 0).sum() < 0.5 * np.maximum(stepper.values[1:], 0).sum():
+        return None
+    line = program.linearised(state.x, reading, stepper.keys, 0.0)
+    return program.binding(state.x, -stepper.multipliers @ line.gradients[1:], stepper.keys[stepper.multipliers > 0])
+
+
+def _optimiser(x: Array) -> tuple[Any, float]:
+    """And its longest step."""
+    return (sqp, 1.0) if len(x) <= FEW_VARIABLES else (mma, 0.5)
+
+
+def _first(program: Program, x: Array, earlier: Descent | None) -> Descent:
+    x = np.clip(x, program.lower, program.upper)
+    if earlier is None:
+        basis, stepper, renewed_at = program.formulation.renew(x, None), _optimiser(x)[0].start(x), x
+    else:
+        basis, stepper, renewed_at = earlier.basis, earlier.stepper, earlier.renewed_at
+    state = Descent(x, basis, stepper, np.zeros(1), np.zeros(1), renewed_at)
+    return _rebased(program, state, program.formulation.read(x, basis), not np.array_equal(x, (earlier or state).x))
+
+
+def _iterate(program: Program, state: Descent) -> Descent:
+    formulation, (optimiser, move) = program.formulation, _optimiser(state.x)
+    trial = state.stepper.x
+    reading = formulation.read(trial, state.basis)
+    values = program.values(trial, reading)
+    usable = np.isfinite(values).all()
+    shorter = None
+    if optimiser is sqp or formulation.exact or not usable:
+        seen = values[np.append(0, state.stepper.keys + 1)] / state.units
+        shorter = optimiser.retreat(state.stepper, seen if usable else seen + np.inf, program.space(state.x, move))
+    state = replace(state, iterations=state.iterations + 1)
+    if shorter is not None:
+        state = replace(state, stepper=shorter)
+    elif not usable:
+        return replace(state, finished=True)
+    elif formulation.patience and state.age + 1 >= formulation.patience:
+        state = _renewed(program, replace(state, x=trial, basis=reading.basis), _advanced)
+    else:
+        state = _advanced(program, replace(state, x=trial, age=state.age + 1), reading)
+    if state.finished or not _promises_little(state, formulation.tolerance):
+        return replace(state, quiet=0)
+    if state.quiet < (1 if optimiser is sqp else 4):
+        return replace(state, quiet=state.quiet + 1)
+    if formulation.settled(state.basis) and program.distance(state.x, state.renewed_at) <= formulation.drift:
+        return replace(state, finished=True, converged=True)
+    if state.cycles >= _MOST_CYCLES:
+        return replace(state, finished=True)
+    return _renewed(program, replace(state, quiet=0, cycles=state.cycles + 1), _rebased)
+
+
+def _renewed(program: Program, state: Descent, then: Any) -> Descent:
+    basis = program.formulation.renew(state.x, state.basis)
+    return then(program, replace(state, renewed_at=state.x, age=0), program.formulation.read(state.x, basis))
+
+
+def _rebased(program: Program, state: Descent, reading: Reading, fresh: bool = False) -> Descent:
+    """Goes on from the same design with other functions."""
+    stepper = _optimiser(state.x)[0].start(state.x) if fresh else replace(state.stepper, trial=state.stepper.base)
+    return _advanced(program, replace(state, stepper=stepper), reading)
+
+
+def _advanced(program: Program, state: Descent, reading: Reading) -> Descent:
+    state = replace(state, basis=reading.basis, beta=reading.beta, noise=reading.noise)
+    stepper, (optimiser, move) = state.stepper, _optimiser(state.x)
+    values = program.values(state.x, reading)
+    if not np.isfinite(values).all():
+        unusable = replace(stepper, keys=np.arange(len(values) - 1))
+        return replace(state, stepper=unusable, values=values, units=np.ones(len(values)), finished=True)
+    # At a minimum that no constraint holds, the objective's slope vanishes and cannot be its unit.
+    least_unit = min(0.3 * state.units[0], max(abs(values[0]), 0.2 * state.units[0]))
+    binding = stepper.keys[(stepper.multipliers > 0) & (stepper.keys < len(values) - 1)]
+    line = program.linearised(state.x, reading, binding, least_unit)
+    stepper = optimiser.advance(stepper, line.values, line.gradients, program.space(state.x, move), line.rows)
+    return replace(state, stepper=stepper, values=line.values * line.units, units=line.units)
+
+
+def _promises_little(state: Descent, tolerance: float) -> bool:
+    now, then = state.stepper.values, state.stepper.predicted
+    cured = np.maximum(now[1:], 0.0) - np.maximum(then[1:], 0.0)
+    return bool(abs(now[0] - then[0]) < tolerance and cured.max(initial=0.0) < max(_FEASIBLE, tolerance))
+
+
+def _report(program: Program, state: Descent, note: str) -> None:
+    problem = program.problem
+    design = problem.design(state.x[: program.size])
+    step = Step(program.objective(state.x), state.beta, note, lambda: problem.model.frame(design))
+    program.formulation.task.monitor(step)

@@ -1,0 +1,109 @@
+"""The constraints of PMA, SORA and the single loop: margins at worst points, read as first-order indices.
+
+For a target on one half-space this is the performance measure, g(x, u*) ≥ 0. A target on several (a system, a sum, or a
+limit state with many columns or sides) constrains their `Union`, so the optimiser shares out the risk among them, and
+each worst point then lies at its own plane's β, as in Liang, Mourelatos and Nikolaidis (2007).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.modes import Event
+from hpcrbto.optimize import planes
+from hpcrbto.optimize.descent import FEW_VARIABLES
+from hpcrbto.optimize.formulation import Formulation, Reading, shortfall_reading
+from hpcrbto.optimize.interface import Task
+from hpcrbto.optimize.planes import Planes
+from hpcrbto.optimize.problem import Problem
+from hpcrbto.optimize.stages import continuum_refusal
+from hpcrbto.optimize.union import Union
+from hpcrbto.reliability.interface import Estimate, Probability, WeightedPoints
+from hpcrbto.reliability.probe import Probe
+
+MOST_COLUMNS = 400
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    x: Array  # the design that it was made for
+    planes: Planes
+    softness: float
+
+
+def method_refusal(task: Task, name: str) -> str | None:
+    if task.assessor.name not in ("auto", "form"):
+        return f"the strategy '{name}' is built on FORM, and would ignore reliability.method = '{task.assessor.name}'"
+    return continuum_refusal(task, name)
+
+
+class FirstOrder(Formulation):
+    """Renewed by an inverse analysis of every column that matters."""
+
+    def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
+        super().__init__(task, problem, rough)
+        if len(problem.lower) > FEW_VARIABLES:
+            self.patience = self.patience or 5  # steps are many and short, and other columns become critical
+        self._unions: tuple[Linearisation, list[Union]] | None = None
+
+    def renew(self, x: Array, basis: Linearisation | None) -> Linearisation:
+        probe, targets, previous = self.probe(x), self.task.targets, basis.planes if basis else None
+        columns = planes.critical_columns(probe, targets, MOST_COLUMNS)
+        found = self.search(probe, columns, planes.radii(probe, targets, previous), previous)
+        self.evaluations += probe.evaluations
+        return Linearisation(x, found, self.softness(basis.softness if basis else None))
+
+    def search(self, probe: Probe, columns: IntArray, radii: Array, previous: Planes | None) -> Planes:
+        self.assessments += 1
+        return planes.searched(probe, columns, radii, previous)
+
+    def settled(self, basis: Linearisation) -> bool:
+        return basis.softness == self.softness(basis.softness)
+
+    def read(self, x: Array, basis: Linearisation) -> Reading:
+        found, targets = basis.planes, self.task.targets
+        betas = self._betas(x, basis)
+        if np.isneginf(betas).any():
+            return Reading(np.full(len(targets), -np.inf), lambda rows: np.zeros(0), basis)
+        if self._unions is None or self._unions[0] is not basis:
+            self._unions = basis, [self._union(x, found, t.event, t.beta, basis.softness) for t in targets]
+        indices, slopes = zip(*(union.index(betas) for union in self._unions[1]), strict=True)
+
+        def jacobian(rows: IntArray) -> Array:
+            weights = np.array(slopes)[rows] / found.slopes
+            used = np.flatnonzero((np.array(slopes)[rows] > 1e-12).any(axis=0))
+            points, columns = found.points[used], found.columns[used]
+            self.evaluations += 2 * len(self.problem.named) * len(used)
+            if len(rows) == 1:
+                return self.problem.gradient(x, WeightedPoints(points, columns, weights[0, used]))[None]
+            return weights[:, used] @ self.problem.jacobian(x, points, columns)
+
+        return shortfall_reading(self.task, np.array(indices) - [target.beta for target in targets], jacobian, basis)
+
+    def estimate(self, x: Array, basis: Linearisation) -> Estimate:
+        found, modes = basis.planes, self.problem.at(x).analysis.modes
+        betas = np.maximum(self._betas(x, basis), -40.0)
+
+        def probability(event: Event) -> Probability:
+            mine = np.flatnonzero(np.isin(found.columns, modes.columns_of(event)))
+            if not len(mine):
+                return Probability(0.0)
+            nearest = mine[np.argmin(betas[mine])]
+            beta = min(betas[nearest], 40.0)
+            index = self._union(x, found, event, beta, basis.softness).index(betas)[0]
+            return Probability(float(ndtr(-index)), design_point=beta * found.normals[nearest])
+
+        states = tuple(map(probability, range(len(modes.names))))
+        return Estimate("form", probability("system"), probability("sum"), states, len(betas))
+
+    def _betas(self, x: Array, basis: Linearisation) -> Array:
+        found = basis.planes
+        if np.array_equal(x, basis.x):
+            return found.betas()
+        self.evaluations += len(found.columns)
+        return found.betas(self.probe(x).values(found.points, found.columns))
+
+    def _union(self, x: Array, found: Planes, event: Event, beta: float, softness: float) -> Union:
+        return Union(found, self.problem.at(x).analysis.modes, event, beta, softness)

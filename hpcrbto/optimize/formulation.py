@@ -1,0 +1,100 @@
+"""What a general strategy tells the driver: constraints that are smooth in the design while a basis stays frozen.
+
+The basis is what a reliability analysis leaves behind, such as design points or samples. Strategies differ in what it
+is and in how often they renew it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.optimize.interface import Task
+from hpcrbto.optimize.problem import Problem
+from hpcrbto.probability.streams import generator, normals
+from hpcrbto.reliability.interface import Estimate
+from hpcrbto.reliability.probe import Probe
+
+Basis = Any
+"""Anything that a journal can store. It must stay valid when the targets move."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    margins: Array  # (constraints,) of order 1, feasible from 0 up; -inf where the design is unusable
+    jacobian: Callable[[IntArray], Array]  # of these constraints, (rows, variables)
+    basis: Basis  # to go on with, if this design is accepted
+    beta: float | None = None  # of the target closest to being missed
+    noise: float = 0.0  # a shortfall this small means nothing
+
+
+@dataclass(frozen=True)
+class Extras:
+    """Variables of the formulation's own, of order 1, which follow the problem's in x."""
+
+    lower: Array = field(default_factory=lambda: np.zeros(0))
+    upper: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class Formulation(ABC):
+    """`rough` asks for speed and smoothness rather than digits: the layout of a ground structure is still open."""
+
+    patience: int | None = None  # accepted steps between renewals; None waits until the optimiser has converged
+    drift: float = np.inf  # a converged design this near to that of the last renewal needs no other
+    tolerance: float = 1e-8  # the relative gain in the objective that is worth a step
+    exact: bool = True  # False: the gradients are not quite those of the values
+    extras: Extras = Extras()
+
+    def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
+        self.task, self.problem, self.rough = task, problem, rough
+        self.assessments = self.evaluations = 0
+
+    @abstractmethod
+    def renew(self, x: Array, basis: Basis) -> Basis:
+        """The basis for x, from that of a nearby design or from None."""
+
+    @abstractmethod
+    def read(self, x: Array, basis: Basis) -> Reading: ...
+
+    def estimate(self, x: Array, basis: Basis) -> Estimate | None:
+        """The strategy's own figure for its last design."""
+        return None
+
+    def extended(self, x: Array) -> Array:
+        """A design of the problem, with starting values for the extras."""
+        return x
+
+    def settled(self, basis: Basis) -> bool:
+        """False asks for another renewal, however little the design has moved."""
+        return True
+
+    def overload(self, x: Array) -> float:
+        """A quick guess at the largest response over its capacity near the target: to size a start, or judge a cut."""
+        probe = self.probe(x)
+        radius = max(max(target.beta for target in self.task.targets), 0.0)
+        points = np.sqrt(0.5 + radius**2 / 8) * normals(generator(0, "start"), 32, probe.dimension)
+        assert probe.limit_state.separation is not None
+        points[:, probe.limit_state.separation.capacity_only] = 0.0
+        self.evaluations += len(points)
+        capacity = np.maximum(np.abs(probe.limit_state.separation.capacity(points)), 1e-100)
+        return float(1 - (probe.margins(points) / capacity).min())
+
+    def softness(self, last: float | None) -> float:
+        """In β, for rounding off the kink where parallel modes tie. Many variables cannot follow a sharp one."""
+        final = 0.15 if self.rough else float(np.clip(4e-4 * len(self.problem.lower), 0.003, 0.04))
+        return max(final, 0.25 * last if last else 0.04)
+
+    def probe(self, x: Array) -> Probe:
+        return Probe(self.problem.at(x[: len(self.problem.lower)]).limit_state())
+
+
+def shortfall_reading(task: Task, margins: Array, jacobian: Callable[[IntArray], Array], basis: Basis) -> Reading:
+    """For one constraint per target, in units of β."""
+    worst = int(np.argmin(margins))
+    return Reading(margins, jacobian, basis, float(task.targets[worst].beta + margins[worst]))
+
+
+Formulate = Callable[[Task, Problem, bool], Formulation]

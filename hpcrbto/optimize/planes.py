@@ -1,0 +1,96 @@
+"""Each column's limit surface as half-spaces, linearised at its worst points on a sphere near the target."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.modes import Modes
+from hpcrbto.optimize.interface import Target
+from hpcrbto.probability.streams import generator, normals
+from hpcrbto.reliability.inverse import WorstPoints, worst_points
+from hpcrbto.reliability.probe import Probe, unit
+from hpcrbto.reliability.sampling.events import levels, spreads
+
+_FURTHEST = 2.0  # beyond the target: a safer column adds nothing to the probability
+_SMALLEST_RADIUS = 0.3
+
+
+@dataclass(frozen=True)
+class Planes:
+    points: Array  # (k, dimension)
+    columns: IntArray  # (k,) ascending
+    margins: Array  # (k,) at the points, for the design that they were found for
+    normals: Array  # (k, dimension) towards failure
+    slopes: Array  # (k,) the length of the margin's gradient in u
+    offsets: Array  # (k,) the plane's β where its margin is 0
+
+    def betas(self, margins: Array | None = None) -> Array:
+        """Each plane's first-order reliability index, were these the margins at the points."""
+        return self.offsets + (self.margins if margins is None else margins) / self.slopes
+
+
+def column_targets(modes: Modes, targets: Sequence[Target]) -> Array:
+    """(columns,) the strictest target that each column counts towards, or -inf."""
+    betas = np.full(modes.columns, -np.inf)
+    for target in targets:
+        columns = modes.columns_of(target.event)
+        betas[columns] = np.maximum(betas[columns], target.beta)
+    return betas
+
+
+def critical_columns(probe: Probe, targets: Sequence[Target], most: int) -> IntArray:
+    """Those under a target. Of too many, each target's weakest in a small sample with doubled scatter."""
+    modes = probe.limit_state.modes
+    wanted = np.flatnonzero(np.isfinite(column_targets(modes, targets)))
+    if len(wanted) <= most:
+        return wanted
+    margins = probe.margins(2 * normals(generator(0, "critical columns"), 64, probe.dimension))
+    index = np.median(levels(margins, spreads(margins)), axis=0)
+    groups = [modes.columns_of(target.event) for target in targets]
+    share = max(most // len(groups), 1)
+    return np.unique(np.concatenate([group[np.argsort(index[group], kind="stable")[:share]] for group in groups]))
+
+
+def radii(probe: Probe, targets: Sequence[Target], previous: Planes | None) -> Array:
+    """(columns,) where to linearise: at the column's own β, which is above the target where others share the risk."""
+    modes = probe.limit_state.modes
+    floor = np.maximum(column_targets(modes, targets), _SMALLEST_RADIUS)
+    own = np.full(modes.columns, np.inf)
+    if previous is not None:
+        np.minimum.at(own, previous.columns, previous.betas(probe.values(previous.points, previous.columns)))
+    return np.where(np.isfinite(own), np.clip(own, floor, floor + _FURTHEST), floor)
+
+
+def searched(probe: Probe, columns: IntArray, radius: Array, previous: Planes | None, several: bool = True) -> Planes:
+    """By a full inverse reliability analysis."""
+    start = previous and WorstPoints(previous.points, previous.columns, previous.margins, 0, True)
+    found = worst_points(probe.limit_state, radius, columns, start, several)
+    probe.evaluations += found.evaluations
+    return linearised(probe, found.points, found.columns, found.margins)
+
+
+def stepped(probe: Probe, radius: Array, previous: Planes) -> Planes:
+    """By one mean value step, averaged with the last point so that it cannot oscillate."""
+    points = radius[previous.columns, None] * unit(unit(previous.points) + previous.normals)
+    return linearised(probe, points, previous.columns, probe.values(points, previous.columns))
+
+
+def linearised(probe: Probe, points: Array, columns: IntArray, margins: Array) -> Planes:
+    points, margins = points.copy(), margins.copy()
+    for _ in range(25):  # a point that the structure cannot carry has no gradient: draw it in
+        lost = np.isneginf(margins)
+        points[lost] *= 0.9
+        margins[lost] = probe.values(points[lost], columns[lost])
+    gradients = probe.gradients(points, columns, margins)
+    lengths = np.linalg.norm(gradients, axis=1)
+    # A column with no scatter is a wall. It gets a little, and has to keep clear of its limit by that much.
+    size = np.abs(np.nan_to_num(margins, posinf=0.0, neginf=0.0))
+    if probe.limit_state.separation:
+        size = np.maximum(
+            size, np.abs(probe.limit_state.separation.capacity(np.zeros((1, probe.dimension)))[0, columns])
+        )
+    slopes = np.maximum(lengths, 1e-5 * np.where(size > 0, size, lengths == 0))
+    directions = -unit(gradients)
+    return Planes(points, columns, margins, directions, slopes, np.einsum("ij,ij->i", directions, points))

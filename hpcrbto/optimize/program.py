@@ -1,0 +1,119 @@
+"""A formulation and its problem as a nonlinear program in which units do not matter.
+
+Each variable gets a span, and each function is divided by what it changes when all variables move by theirs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.optimize.formulation import Formulation, Reading
+from hpcrbto.optimize.sqp import Space
+
+THINNEST = 1e-6  # of the largest size: thinner bars would leave the stiffness matrix singular
+_LARGEST_GROWTH = 1e6
+_PRIORITY = 30.0  # of the job's own constraints over the targets, where not all can be met
+_MOST_ROWS = 500
+
+
+@dataclass(frozen=True)
+class Linearised:
+    values: Array  # (1 + rows,) the objective, then constraints that must not exceed 0
+    gradients: Array
+    rows: IntArray  # which of all the constraints
+    units: Array  # (1 + rows,) what each has been divided by
+
+
+class Program:
+    """The constraints are the job's own, then the formulation's. `prices` weigh the sizes in the objective."""
+
+    def __init__(self, formulation: Formulation, first: Array, prices: Array | float = 1.0) -> None:
+        self.formulation, self.problem, self.prices = formulation, formulation.problem, prices
+        problem, extras = self.problem, formulation.extras
+        self.size, named = len(problem.lower), len(problem.named)
+        self.lower = np.concatenate([problem.lower, extras.lower])
+        self.upper = np.concatenate([problem.upper, extras.upper])
+        place = np.arange(len(self.lower))
+        self.material = (place >= named) & (place < self.size)
+        largest = first[named : self.size].max(initial=0.0)
+        floor = np.minimum(THINNEST * largest, self.upper)
+        self.lower = np.where(self.material & (self.lower <= 0), floor, self.lower)
+        self.upper = np.where(np.isinf(self.upper), _LARGEST_GROWTH * largest, self.upper)
+        width = self.upper - self.lower
+        self._geometric = self.material | ((place < named) & (self.lower >= 0) & (self.upper > 2 * self.lower))
+        self._offset = np.where(self.lower > 0, 0.0, 0.01 * width)
+        self._width = np.where(place < self.size, np.maximum(width / 2, 1e-300), 2.0)
+
+    def spans(self, x: Array) -> Array:
+        return np.where(self._geometric, x + self._offset, self._width)
+
+    def space(self, x: Array, move: float) -> Space:
+        return Space(
+            self.lower,
+            self.upper,
+            span=self.spans(x),
+            move=move,
+            geometric=self._geometric,
+            material=self.material,
+        )
+
+    def distance(self, x: Array, other: Array) -> float:
+        """In spans: the largest among named variables, and the mean by weight among sizes."""
+        steps = np.abs(x - other) / self.spans(np.maximum(x, other))
+        sizes = np.maximum(x, other)[self.material]
+        mean = sizes @ steps[self.material] / sizes.sum() if len(sizes) else 0.0
+        return float(max(steps[: len(self.problem.named)].max(initial=0.0), mean))
+
+    def objective(self, x: Array) -> float:
+        return self.problem.model.objective(self.problem.design(x[: self.size]))[0]
+
+    def values(self, x: Array, reading: Reading) -> Array:
+        """The objective and every constraint, unscaled; inf for what is undefined."""
+        design = self.problem.design(x[: self.size])
+        objective, by_size = self.problem.model.objective(design)
+        surcharge = (by_size * (self.prices - 1)) @ design.sizes
+        own = [constraint.value(design.named) for constraint in self.problem.constraints]
+        values = np.concatenate([[objective + surcharge], -np.array(own), -reading.margins])
+        return np.where(np.isnan(values), np.inf, np.maximum(values, -1e300))
+
+    def linearised(self, x: Array, reading: Reading, kept: IntArray, least_unit: float) -> Linearised:
+        """Of many constraints only the tightest, and those in `kept`."""
+        values, own = self.values(x, reading), len(self.problem.constraints)
+        room = max(min(3 * len(x) + 50, _MOST_ROWS), 2 * len(self.formulation.extras.lower))
+        tightest = own + np.argsort(-values[1 + own :], kind="stable")[:room]
+        rows = np.union1d(np.concatenate([np.arange(own), tightest]), kept).astype(int)
+        gradients = np.zeros((1 + len(rows), len(x)))
+        gradients[0, : self.size] = self.problem.objective(x[: self.size])[1]
+        gradients[0, self.material] *= self.prices
+        gradients[1 : 1 + own, : self.size] = -self.problem.deterministic_constraints(x[: self.size])[1]
+        gradients[1 + own :] = -reading.jacobian(rows[own:] - own)
+        gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
+        values = values[np.append(0, rows + 1)]
+        units = np.abs(gradients) @ self.spans(x)
+        units[0] = max(units[0], least_unit)
+        units[1:] += 0.05 * np.abs(values[1:])
+        units[1 : 1 + own] /= _PRIORITY
+        units[units == 0] = 1.0
+        return Linearised(values / units, gradients / units[:, None], rows, units)
+
+    def binding(self, x: Array, push: Array, rows: IntArray) -> list[str]:
+        """The job's keys for the bounds against which `push` drives x, and for its constraints among `rows`."""
+        problem, spans = self.problem, self.spans(x)
+        strong = np.abs(push) * spans > 1e-4 * (np.abs(push) * spans).max(initial=0.0)
+        sides = {
+            "lower": strong & (push < 0) & (x < self.lower + 1e-4 * spans),
+            "upper": strong & (push > 0) & (x > self.upper - 1e-4 * spans),
+        }
+        keys = [
+            f"design.{variable.name}.{side} = {getattr(variable, side):g}"
+            for index, variable in enumerate(problem.named)
+            for side, pressed in sides.items()
+            if pressed[index]
+        ]
+        sizes = problem.model.sizes
+        for key, side, bounds in (("min_area", "lower", sizes.lower), ("max_area", "upper", sizes.upper)):
+            pressed = sides[side][self.material] & (bounds > 0) & np.isfinite(bounds)
+            if pressed.any():
+                keys.append(f"optimize.{key} = {bounds[pressed][0]:g} (for {pressed.sum()} of {len(bounds)} areas)")
+        return keys + [f"constraint.{each.name}" for row, each in enumerate(problem.constraints) if row in rows]

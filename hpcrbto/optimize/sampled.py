@@ -1,0 +1,196 @@
+"""Constraints from a fixed importance sample: right for a limit surface of any shape, and smooth in the design.
+
+The constraint on an event is the quantile of its margin at the target probability, in standard deviations, which has
+a slope however far off the design is. Two roundings make it smooth: the least margin of a union is a soft minimum, and a
+sample's failure fades out over a band on the safe side. A larger, unrounded sample removes their bias at each renewal.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.modes import Modes
+from hpcrbto.optimize import planes
+from hpcrbto.optimize.formulation import Formulation, Reading, shortfall_reading
+from hpcrbto.optimize.interface import Target, Task
+from hpcrbto.optimize.planes import Planes
+from hpcrbto.optimize.problem import Problem, shared_margins
+from hpcrbto.optimize.tail import Tail
+from hpcrbto.probability.streams import generator
+from hpcrbto.reliability.interface import Estimate, LimitState, Probability, WeightedPoints
+from hpcrbto.reliability.sampling.events import Events, levels, position, spreads
+from hpcrbto.reliability.sampling.mixture import FEW_DIMENSIONS, Mixture
+
+_STEP_SECONDS, _RENEWAL_SECONDS = 0.04, 0.4  # nominal
+_FEWEST, _MOST, _MOST_BLOCKS = 1000, 1 << 15, 32
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """The recipe for a sample. The points follow from it and the seed."""
+
+    x: Array  # the design that it was made for
+    planes: Planes
+    centres: Array  # (k, dimension)
+    spread: float  # of the component at the origin
+    scales: Array  # (columns,) each margin's scatter
+    lifts: Array  # (events,) the true β less that of the rounded sample
+    softness: float
+
+
+class Sampled(Formulation):
+    drift = 0.02
+    tolerance = 1e-7
+
+    def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
+        super().__init__(task, problem, rough)
+        if rough:
+            self.patience = 10
+        self._drawn: tuple[Array, Array, Array] | None = None
+
+    def renew(self, x: Array, basis: Cloud | None) -> Cloud:
+        probe, targets = self.probe(x), self.task.targets
+        modes, previous = probe.limit_state.modes, basis and basis.planes
+        count = self._count(probe.limit_state)
+        columns = planes.critical_columns(probe, targets, int(np.clip(count // 16, 32, 256)))
+        found = planes.searched(probe, columns, planes.radii(probe, targets, previous), previous)
+        spread = np.sqrt(1 + max(max(target.beta for target in targets), 0.0) ** 2 / probe.dimension)
+        scales, lifts, softness = np.ones(modes.columns), np.zeros(2 + len(modes.names)), basis and basis.softness
+        cloud = Cloud(x, found, _centres(found, modes, targets), float(spread), scales, lifts, self.softness(softness))
+        margins = self.margins(x, cloud)
+        pilot = margins[:512]
+        floor = 0.1 * np.abs(np.nan_to_num(np.median(pilot, axis=0), posinf=0.0, neginf=0.0))
+        cloud = replace(cloud, scales=np.maximum(spreads(pilot) / cloud.spread, floor))
+        self.evaluations += probe.evaluations
+        return replace(cloud, lifts=self._lifts(x, cloud, margins))
+
+    def settled(self, basis: Cloud) -> bool:
+        return basis.softness == self.softness(basis.softness)
+
+    def margins(self, x: Array, cloud: Cloud) -> Array:
+        """(samples, columns)."""
+        points = self.sample(cloud)[0]
+        self.assessments += 1
+        self.evaluations += len(points)
+        return shared_margins(self.problem.at(x), points)
+
+    def gradient(self, x: Array, cloud: Cloud, samples: IntArray, columns: IntArray, weights: Array) -> Array:
+        """Of the weighted sum of these entries of `margins`."""
+        self.evaluations += 2 * len(self.problem.named) * len(np.unique(samples))
+        return self.problem.gradient(x, WeightedPoints(self.sample(cloud)[0][samples], columns, weights))
+
+    def sample(self, cloud: Cloud) -> tuple[Array, Array]:
+        """The points and their weights, which add up to about 1."""
+        if self._drawn is None or self._drawn[0] is not cloud.centres:
+            self._drawn = cloud.centres, *self._draw(cloud, 0)
+        return self._drawn[1:]
+
+    def read(self, x: Array, basis: Cloud) -> Reading:
+        tails, quantiles = self._quantiles(x, basis)
+
+        def jacobian(rows: IntArray) -> Array:
+            room = int(np.clip(4e6 / basis.centres.shape[1], 2000, 20000))
+            gradients = np.zeros((len(rows), len(x)))
+            for place, row in enumerate(rows):
+                samples, columns, weights = tails[row].sensitivity(quantiles[row], room)
+                gradients[place] = self.gradient(x, basis, samples, columns, weights / basis.scales[columns])
+            if self.problem.named and any(tails[row].undefined > 0.02 * self.task.targets[row].pf for row in rows):
+                gradients[:, : len(self.problem.named)] = self._differences(x, basis, gradients, rows)
+            return gradients
+
+        return shortfall_reading(self.task, quantiles, jacobian, basis)
+
+    def estimate(self, x: Array, basis: Cloud) -> Estimate:
+        (points, weights), modes = self.sample(basis), self._modes(x)
+        scaled = levels(self.margins(x, basis), basis.scales)
+        failing = Events(modes).counts(scaled < 0)
+        pf = weights @ failing
+        for target in self.task.targets:
+            rounded = self._tail(x, basis, scaled, target).probability(0.0)
+            pf[position(target.event)] = ndtr(-Probability(rounded).beta - basis.lifts[position(target.event)])
+        distance = np.where(failing.T > 0, (points**2).sum(axis=1), np.inf)
+        found = [
+            Probability(float(value), design_point=points[row.argmin()] if np.isfinite(row.min()) else None)
+            for value, row in zip(pf, distance, strict=True)
+        ]
+        return Estimate("importance", found[0], found[1], tuple(found[2:]), len(points))
+
+    def _modes(self, x: Array) -> Modes:
+        return self.problem.at(x).analysis.modes
+
+    def _count(self, limit_state: LimitState) -> int:
+        most = min(_MOST, self.task.assessor.request.max_evaluations or _MOST)
+        seconds = _STEP_SECONDS / (4 if self.rough else 1)
+        return int(min(max(seconds / _seconds_each(limit_state), _FEWEST), most))
+
+    def _draw(self, cloud: Cloud, block: int, count: int | None = None) -> tuple[Array, Array]:
+        count = count or self._count(self.problem.at(cloud.x).limit_state())
+        dimension, one = cloud.centres.shape[1], np.ones(1)
+        wide = 0.4 if dimension <= FEW_DIMENSIONS else 0.1
+        near = Mixture.around(cloud.centres, np.ones(len(cloud.centres)))
+        mixture = Mixture.of([(1 - wide, near), (wide, Mixture.around(np.zeros((1, dimension)), one, cloud.spread))])
+        points = mixture.draw(generator(self.task.assessor.request.seed, "design", block), count)
+        return points, mixture.weights(points) / count
+
+    def _tail(self, x: Array, cloud: Cloud, scaled: Array, target: Target) -> Tail:
+        band = float(np.clip(30 / np.sqrt(len(scaled)), 0.25, 0.8))
+        return Tail(scaled, self.sample(cloud)[1], self._modes(x), target.event, cloud.softness, band)
+
+    def _quantiles(self, x: Array, cloud: Cloud) -> tuple[list[Tail], Array]:
+        scaled, targets = levels(self.margins(x, cloud), cloud.scales), self.task.targets
+        tails = [self._tail(x, cloud, scaled, target) for target in targets]
+        aims = [ndtr(cloud.lifts[position(target.event)] - target.beta) for target in targets]
+        return tails, np.array([tail.quantile(aim) for tail, aim in zip(tails, aims, strict=True)])
+
+    def _lifts(self, x: Array, cloud: Cloud, margins: Array) -> Array:
+        limit_state, targets, lifts = self.problem.at(x).limit_state(), self.task.targets, cloud.lifts.copy()
+        events, weights, scaled = Events(limit_state.modes), self.sample(cloud)[1], levels(margins, cloud.scales)
+        shifts = [Tail(scaled, weights, limit_state.modes, t.event, 1e-9, 1e-9).quantile(t.pf) for t in targets]
+
+        def tally(scaled: Array, weights: Array) -> Array:
+            pairs = zip(targets, shifts, strict=True)
+            return np.array([weights @ events.counts(scaled <= z)[:, position(t.event)] for t, z in pairs])
+
+        def block(number: int) -> Array:
+            points, weights = self._draw(cloud, number, len(margins))
+            return tally(levels(limit_state.margins(points), cloud.scales), weights)
+
+        affordable = _RENEWAL_SECONDS / _seconds_each(limit_state)
+        allowed = min(affordable, self.task.assessor.request.max_evaluations or np.inf)
+        blocks = range(1, 1 if self.rough else int(min(allowed / len(margins), _MOST_BLOCKS)))
+        self.evaluations += len(blocks) * len(margins)
+        true = np.mean([tally(scaled, weights), *limit_state.pool.map(block, blocks)], axis=0)
+        for target, shift, pf in zip(targets, shifts, true, strict=True):
+            rounded = self._tail(x, cloud, scaled, target).probability(shift) if np.isfinite(shift) else 0.0
+            if 0 < pf < 1 and 0 < rounded < 1:
+                lifts[position(target.event)] = Probability(pf).beta - Probability(rounded).beta
+        return lifts
+
+    def _differences(self, x: Array, cloud: Cloud, rough: Array, rows: IntArray) -> Array:
+        """Where samples fail by a jump, which has no slope: steps wide enough to see many of them cross it."""
+        slopes = rough[:, : len(self.problem.named)].copy()
+        for index, variable in enumerate(self.problem.named):
+            step = 0.02 * min(
+                max(abs(x[index]), 0.01 * (variable.upper - variable.lower)), variable.upper - variable.lower
+            )
+            low, high = x.copy(), x.copy()
+            low[index], high[index] = max(x[index] - step, variable.lower), min(x[index] + step, variable.upper)
+            with np.errstate(invalid="ignore"):
+                wide = (self._quantiles(high, cloud)[1] - self._quantiles(low, cloud)[1])[rows] / (high - low)[index]
+            slopes[:, index] = np.where(np.isfinite(wide), wide, slopes[:, index])
+        return slopes
+
+
+def _seconds_each(limit_state: LimitState) -> float:
+    return limit_state.cost + 2e-8 * (limit_state.dimension + limit_state.modes.columns)
+
+
+def _centres(found: Planes, modes: Modes, targets: tuple[Target, ...]) -> Array:
+    """The worst points that matter to some target."""
+    betas, used = found.betas(), np.zeros(len(found.columns), bool)
+    for target in targets:
+        mine = np.isin(found.columns, modes.columns_of(target.event))
+        used |= mine & (betas <= max(betas[mine].min(), target.beta) + 2.0)
+    return found.points[used]

@@ -1,0 +1,123 @@
+"""Sequential quadratic programming for a few variables, with the same three calls as `mma`.
+
+The Hessian is Powell's damped BFGS. A box limits each step, and shrinks until an exact penalty function falls: a noisy
+or inexact gradient then ends the search at the best point that it can find, where a line search would fail.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.optimize import mma
+from hpcrbto.optimize.quadratic import elastic_step
+
+_FIRST_RADIUS = 0.3
+
+
+@dataclass(frozen=True)
+class Space(mma.Space):
+    """Steps are measured in spans. A `geometric` variable's span follows it, so it moves by factors."""
+
+    geometric: BoolArray = field(default_factory=lambda: np.zeros(0, bool))
+    material: BoolArray = field(default_factory=lambda: np.zeros(0, bool))  # its weight is proportional to its span
+
+
+@dataclass(frozen=True)
+class State:
+    trial: Array  # where to evaluate next
+    base: Array  # the last accepted point
+    spans: Array  # there
+    step: Array  # from the base to the trial, in spans
+    values: Array  # (functions,) at the base
+    gradients: Array  # (functions, n) at the base, per span
+    hessian: Array
+    predicted: Array  # (functions,) at the trial
+    multipliers: Array  # (functions − 1,)
+    keys: IntArray  # (functions − 1,)
+    radius: float = _FIRST_RADIUS
+    accepted: int = 0
+    retreats: int = 0
+
+    @property
+    def x(self) -> Array:
+        return self.trial
+
+
+def start(x: Array) -> State:
+    empty = np.zeros(0)
+    return State(x, x, empty, empty, empty, empty, empty, empty, empty, np.zeros(0, int))
+
+
+def advance(state: State, values: Array, gradients: Array, space: Space, keys: IntArray) -> State:
+    """Accepts `state.x` and proposes the next point. `keys` tells the constraints apart."""
+    gradients = gradients * space.spans
+    if not state.accepted:
+        hessian, radius = _first_hessian(gradients[0], space), _FIRST_RADIUS
+    elif np.array_equal(state.trial, state.base):  # the functions have changed, not the point
+        hessian, radius = state.hessian, max(state.radius, 0.1)
+    else:
+        hessian = _updated_hessian(state, gradients, space, keys)
+        radius = state.radius if state.retreats > 1 else min(2 * state.radius, space.move)
+    base = replace(state, base=state.trial, spans=space.spans, values=values, gradients=gradients, keys=keys)
+    return _propose(replace(base, hessian=hessian, radius=radius, accepted=state.accepted + 1, retreats=0), space)
+
+
+def retreat(state: State, values: Array, space: Space) -> State | None:
+    """None if `state.x`, with these values, is acceptable; otherwise another step from the same base."""
+    if not state.accepted:
+        return None
+    prices = 3 * state.multipliers + 0.05
+
+    def merit(at: Array) -> float:
+        return float(at[0] + prices @ np.maximum(at[1:], 0.0))
+
+    if merit(state.values) - merit(values) >= 0.02 * abs(merit(state.values) - merit(state.predicted)):
+        return None
+    if not state.retreats and np.isfinite(values).all():
+        # The constraints' curvature may be all that is wrong: aim off by the error just seen.
+        corrected = _propose(state, space, np.append(0.0, (values - state.predicted)[1:]))
+        if np.abs(corrected.step - state.step).max() < 0.5 * np.abs(state.step).max():
+            return replace(state, trial=corrected.trial, step=corrected.step, retreats=1)
+    radius = 0.35 * float(np.abs(state.step).max())
+    return _propose(replace(state, radius=radius, retreats=max(state.retreats, 1) + 1), space)
+
+
+def _first_hessian(objective_slopes: Array, space: Space) -> Array:
+    floor = np.where(space.material, 1e-12, 1 / len(objective_slopes))
+    return np.diag(np.maximum(np.abs(objective_slopes), floor))
+
+
+def _updated_hessian(state: State, gradients: Array, space: Space, keys: IntArray) -> Array:
+    _, new, old = np.intersect1d(keys, state.keys, return_indices=True)
+    weights = np.append(1.0, state.multipliers[old])
+    change = weights @ (gradients[np.append(0, new + 1)] - state.gradients[np.append(0, old + 1)])
+    # A bar that halves has half the curvature, and the update need not find that out.
+    half = np.where(space.material, space.spans / state.spans, 1.0) ** 0.25
+    hessian = state.hessian * np.outer(half, half)
+    image = hessian @ state.step
+    curvature, seen = state.step @ image, state.step @ change
+    if curvature > 1e-14:
+        share = 1.0 if seen >= 0.2 * curvature else 0.8 * curvature / (curvature - seen)
+        change = share * change + (1 - share) * image
+        hessian = hessian + np.outer(change, change) / (state.step @ change) - np.outer(image, image) / curvature
+    hessian = hessian * np.outer(half, half)
+    root = np.sqrt(np.abs(np.diag(hessian)))
+    if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian / np.outer(root, root))[0] < 1e-9:
+        return _first_hessian(gradients[0], space)
+    return hessian
+
+
+def _propose(state: State, space: Space, errors: Array | float = 0.0) -> State:
+    def distance(to: Array) -> Array:
+        plain = (to - state.base) / state.spans
+        return np.where(space.geometric, np.log1p(np.maximum(plain, -1 + 1e-12)), plain)
+
+    low, high = distance(space.lower), distance(space.upper)
+    least, most = np.clip(low, -state.radius, 0.0), np.clip(high, 0.0, state.radius)
+    step, multipliers = elastic_step(state.hessian, state.values + errors, state.gradients, least, most, space.penalty)
+    trial = state.base + state.spans * np.where(space.geometric, np.expm1(step), step)
+    trial = np.where(step < low + 1e-9, space.lower, np.where(step > high - 1e-9, space.upper, trial))
+    predicted = state.values + state.gradients @ step
+    predicted[0] += 0.5 * step @ state.hessian @ step
+    return replace(state, trial=trial, step=step, predicted=predicted, multipliers=multipliers)

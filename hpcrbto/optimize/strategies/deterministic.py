@@ -1,0 +1,87 @@
+"""Design by a safety factor: at the variables' means, the factor times each response stays within its capacity.
+
+Equation 10 of Kumar et al. (2008). It is the baseline that shows what designing for reliability saves.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.errors import InputError
+from hpcrbto.optimize.descent import FEW_VARIABLES
+from hpcrbto.optimize.formulation import Formulation, Reading
+from hpcrbto.optimize.interface import Outcome, Task
+from hpcrbto.optimize.means import at_means, response_jacobian
+from hpcrbto.optimize.problem import Problem
+from hpcrbto.optimize.stages import continuum_refusal, solve
+from hpcrbto.optimize.union import soft_maximum
+
+NEEDS_TARGET = False
+_ROUGH_BLUR = 0.03  # of a capacity
+
+
+@dataclass(frozen=True)
+class Options:
+    safety_factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.safety_factor < np.inf:
+            raise InputError("safety_factor", f"must be above 0, not {self.safety_factor:g}")
+
+
+def refusal(task: Task, options: Options) -> str | None:
+    if continuum_refusal(task, "deterministic"):
+        return _layout().deterministic_refusal(task)
+    problem = task.problem
+    if not problem.named and not at_means(problem, problem.start)[1].any():
+        return "every response is zero when the random variables are at their means, so a safety factor sizes nothing"
+    return None
+
+
+def design(task: Task, options: Options) -> Outcome:
+    if continuum_refusal(task, "deterministic"):
+        return _layout().deterministic(task, options.safety_factor)
+    return solve(task, partial(Factored, options.safety_factor))
+
+
+def _layout() -> ModuleType:
+    return import_module("hpcrbto.optimize.strategies.layout")
+
+
+class Factored(Formulation):
+    """One constraint for each column, or for a rough layout among many bars their soft minimum."""
+
+    def __init__(self, factor: float, task: Task, problem: Problem, rough: bool) -> None:
+        super().__init__(task, problem, rough)
+        self._factor = factor
+
+    def overload(self, x: Array) -> float:
+        return float(1 - self.read(x, self.renew(x, None)).margins.min())
+
+    def renew(self, x: Array, basis: Array | None) -> Array:
+        """What each margin is measured against."""
+        capacity = at_means(self.problem, x)[0]
+        return np.where(np.isfinite(capacity) & (capacity != 0), np.abs(capacity), 1.0)
+
+    def read(self, x: Array, basis: Array) -> Reading:
+        margins = np.nan_to_num(self._margins(x) / basis, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+        def jacobian(rows: IntArray) -> Array:
+            by_name = self.problem.named_differences(x, self._margins).reshape(-1, len(margins)).T[rows]
+            return np.hstack([by_name, -self._factor * response_jacobian(self.problem, x, rows)]) / basis[rows, None]
+
+        if not self.rough or len(x) <= FEW_VARIABLES or not np.isfinite(margins).all():
+            return Reading(margins, jacobian, basis)
+        worst, shares = soft_maximum(-margins[None], _ROUGH_BLUR)
+        used = np.flatnonzero(shares[0] > 1e-9)
+        return Reading(-worst + 3 * _ROUGH_BLUR, lambda rows: shares[:, used] @ jacobian(used), basis)
+
+    def _margins(self, x: Array) -> Array:
+        capacity, response = at_means(self.problem, x)
+        self.evaluations += 1
+        with np.errstate(invalid="ignore"):
+            return capacity - self._factor * response

@@ -1,0 +1,32 @@
+"""The performance measure approach (Tu, Choi and Park 1999; equation 7 of Liu, Paulino and Gardoni 2016).
+
+A double loop: every design that the optimiser tries gets an inverse reliability analysis of its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+from hpcrbto.optimize.first_order import FirstOrder, Linearisation, method_refusal
+from hpcrbto.optimize.formulation import Reading
+from hpcrbto.optimize.interface import Outcome, Task
+from hpcrbto.optimize.stages import solve
+
+
+@dataclass(frozen=True)
+class Options:
+    pass
+
+
+def refusal(task: Task, options: Options) -> str | None:
+    return method_refusal(task, "pma")
+
+
+def design(task: Task, options: Options) -> Outcome:
+    return solve(task, DoubleLoop)
+
+
+class DoubleLoop(FirstOrder):
+    def read(self, x: Array, basis: Linearisation) -> Reading:
+        return super().read(x, basis if np.array_equal(x, basis.x) else self.renew(x, basis))

@@ -1,0 +1,140 @@
+"""Problem P_A of Canelas, Carrasco and López (2019): the radii of a polytope are variables beside the design.
+
+Its vertices must be safe, and the probability outside it must meet the target, so there is no inner loop. A target on
+the sum over modes gets one polytope for each mode.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.modes import Modes
+from hpcrbto.optimize.formulation import Extras, Formulation, Reading
+from hpcrbto.optimize.interface import Outcome, Task
+from hpcrbto.optimize.problem import Problem
+from hpcrbto.optimize.stages import continuum_refusal, solve
+from hpcrbto.reliability import polytope
+from hpcrbto.reliability.interface import Estimate
+from hpcrbto.reliability.polytope_rule import PolytopeRule, default_max_radius, size_refusal
+from hpcrbto.reliability.probe import scales
+
+_MOST_RADII = 1000
+_SMALLEST_RADIUS = 0.05
+
+
+@dataclass(frozen=True)
+class Options(polytope.Options):
+    """The method's own keys, which may stand in [optimize] or, with `method = "polytope"`, in [reliability]."""
+
+
+def refusal(task: Task, options: Options) -> str | None:
+    if task.assessor.name not in ("auto", "polytope"):
+        return f"the strategy 'polytope' would ignore reliability.method = '{task.assessor.name}'"
+    if cause := continuum_refusal(task, "polytope"):
+        return cause
+    instance, divisions = task.problem.at(task.problem.start), _settings(task, options).stages[-1]
+    dimension = instance.variables.dimension
+    if cause := size_refusal(dimension, divisions):
+        return cause
+    radii = len(PolytopeRule(dimension, divisions).directions) * len(_regions(task, instance.analysis.modes))
+    if radii > _MOST_RADII:
+        return f"the polytopes would add {radii:,} radii to the variables, and the limit is {_MOST_RADII:,}; use fewer divisions"
+    return None
+
+
+def design(task: Task, options: Options) -> Outcome:
+    settings = _settings(task, options)
+    return solve(task, *(partial(Vertices, divisions, settings.max_radius) for divisions in settings.stages))
+
+
+def _settings(task: Task, options: Options) -> polytope.Options:
+    of_method = task.assessor.options if isinstance(task.assessor.options, polytope.Options) else options
+    return replace(
+        of_method, **{key: value for key, value in vars(options).items() if value != getattr(Options(), key)}
+    )
+
+
+def _regions(task: Task, modes: Modes) -> list[tuple[int, IntArray]]:
+    """For each polytope, its target's number and the columns that must be safe on it."""
+    regions = []
+    for number, target in enumerate(task.targets):
+        columns = modes.columns_of(target.event)
+        cuts = np.flatnonzero(np.diff(modes.mode)) + 1 if target.event == "sum" else []
+        regions += [(number, part) for part in np.split(columns, cuts)]
+    return regions
+
+
+class Vertices(Formulation):
+    """The constraints are the targets', then each polytope's columns at each of its vertices."""
+
+    def __init__(self, divisions: int, max_radius: float | None, task: Task, problem: Problem, rough: bool) -> None:
+        super().__init__(task, problem, rough)
+        instance = problem.at(problem.start)
+        self._rule = PolytopeRule(instance.variables.dimension, divisions)
+        self._beta = max(target.beta for target in task.targets)
+        self._longest = max_radius or default_max_radius(self._beta)
+        regions, rays = _regions(task, instance.analysis.modes), len(self._rule.directions)
+        self._owner = np.array([number for number, _ in regions])
+        self._rays = np.tile(self._rule.directions, (len(regions), 1))
+        vertices = [np.repeat(place * rays + np.arange(rays), len(part)) for place, (_, part) in enumerate(regions)]
+        self._vertex = np.concatenate(vertices)
+        self._column = np.concatenate([np.tile(part, rays) for _, part in regions])
+        self.extras = Extras(np.full(len(self._rays), _SMALLEST_RADIUS), np.full(len(self._rays), self._longest))
+
+    def extended(self, x: Array) -> Array:
+        """Each vertex starts as far out as is safe, but no nearer than β."""
+        probe = self.probe(x)
+        low, high = np.full(len(self._rays), np.clip(self._beta, 1.0, self._longest)), self.extras.upper
+        for _ in range(8):
+            middle = (low + high) / 2
+            failed = probe.margins(middle[:, None] * self._rays)[self._vertex, self._column] < 0
+            unsafe = np.bincount(self._vertex, failed) > 0
+            low, high = np.where(unsafe, low, middle), np.where(unsafe, middle, high)
+        return np.concatenate([x, low])
+
+    def renew(self, x: Array, basis: Array | None) -> Array:
+        """What each column's margins are measured against."""
+        self.evaluations += 1
+        return scales(self.probe(x).origin())
+
+    def read(self, x: Array, basis: Array) -> Reading:
+        design, radii = np.split(x, [len(self.problem.lower)])
+        points, probe, count = radii[:, None] * self._rays, self.probe(x), len(self.task.targets)
+        margins = probe.margins(points)[self._vertex, self._column]
+        betas, slopes = self._betas(radii)
+        self.evaluations += len(points)
+
+        def jacobian(rows: IntArray) -> Array:
+            gradients = np.zeros((len(rows), len(x)))
+            gradients[rows < count, len(design) :] = slopes[rows[rows < count]]
+            places = np.flatnonzero(rows >= count)
+            pairs = rows[places] - count
+            vertex, column = self._vertex[pairs], self._column[pairs]
+            inward = probe.margins(points - 1e-6 * self._rays)[vertex, column]
+            gradients[places, : len(design)] = self.problem.jacobian(design, points[vertex], column)
+            gradients[places, len(design) + vertex] = (margins[pairs] - inward) / 1e-6
+            gradients[places] /= basis[column, None]
+            self.evaluations += len(points) + 2 * len(self.problem.named) * len(np.unique(vertex))
+            return gradients
+
+        spare = betas - [target.beta for target in self.task.targets]
+        return Reading(np.append(spare, margins / basis[self._column]), jacobian, basis, float(betas[spare.argmin()]))
+
+    def estimate(self, x: Array, basis: Array) -> Estimate:
+        """By the polytope method, since the radii of a slack target need not reach its limit surface."""
+        request = replace(self.task.assessor.request, target_beta=self._beta)
+        limit_state = self.probe(x).limit_state
+        estimate = polytope.estimate(limit_state, request, polytope.Options(self._rule.divisions, self._longest))
+        self.assessments += 1
+        self.evaluations += estimate.evaluations
+        return estimate
+
+    def _betas(self, radii: Array) -> tuple[Array, Array]:
+        """Of each target, and their gradients in the radii."""
+        masses, slopes = zip(*map(self._rule.probability, np.split(radii, len(self._owner))), strict=True)
+        betas = -ndtri(np.clip(np.bincount(self._owner, masses), 1e-300, 1 - 1e-9))
+        mine = np.repeat(self._owner, len(slopes[0])) == np.arange(len(betas))[:, None]
+        return betas, -np.sqrt(2 * np.pi) * np.exp(betas**2 / 2)[:, None] * mine * np.concatenate(slopes)

@@ -1,0 +1,38 @@
+"""The single loop of Liang, Mourelatos and Nikolaidis (2007): no reliability analysis but the first.
+
+With each step of the design, the worst points take one step too, so that both converge together.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.optimize import planes
+from hpcrbto.optimize.first_order import FirstOrder, method_refusal
+from hpcrbto.optimize.interface import Outcome, Task
+from hpcrbto.optimize.planes import Planes
+from hpcrbto.optimize.stages import solve
+from hpcrbto.reliability.probe import Probe
+
+
+@dataclass(frozen=True)
+class Options:
+    pass
+
+
+def refusal(task: Task, options: Options) -> str | None:
+    return method_refusal(task, "single-loop")
+
+
+def design(task: Task, options: Options) -> Outcome:
+    return solve(task, SingleLoop)
+
+
+class SingleLoop(FirstOrder):
+    patience = 1
+
+    def search(self, probe: Probe, columns: IntArray, radii: Array, previous: Planes | None) -> Planes:
+        if previous is None or not np.isin(columns, previous.columns).all():
+            return super().search(probe, columns, radii, previous)
+        return planes.stepped(probe, radii, previous)

@@ -1,0 +1,28 @@
+"""Sequential optimisation and reliability assessment (Du and Chen 2004).
+
+Each cycle finds the worst points, then optimises with them held fixed in standard normal space, which shifts a random
+variable whose mean is designed by just the vector of that paper.
+"""
+
+from dataclasses import dataclass
+
+from hpcrbto.optimize.first_order import FirstOrder, method_refusal
+from hpcrbto.optimize.interface import Outcome, Task
+from hpcrbto.optimize.stages import solve
+
+
+@dataclass(frozen=True)
+class Options:
+    pass
+
+
+def refusal(task: Task, options: Options) -> str | None:
+    return method_refusal(task, "sora")
+
+
+def design(task: Task, options: Options) -> Outcome:
+    return solve(task, Cycles)
+
+
+class Cycles(FirstOrder):
+    drift = 1e-3

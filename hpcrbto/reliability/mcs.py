@@ -31,7 +31,7 @@ def estimate_within(limit_state: LimitState, request: Request, evaluations: int,
     spent += set_up
     first = first_stage(limit_state, request)
     patience = int(np.clip(_PATIENCE / seconds_per_sample(limit_state), 4 * first, max(2e6, 4 * first)))
-    tally, stages = plain.converge(first, evaluations - spent, patience)
+    tally, stages = plain.converge(first, evaluations - spent, min(patience, 0.95 * (evaluations - spent)))
     if tally.sums.any() or request.gradient or request.previous or tally.units >= evaluations - spent:
         return plain.estimate(tally, spent, stages)
     probes = min(first, evaluations - spent - tally.units)

@@ -85,6 +85,4 @@ def run_blocks(
         numbers = range(first, min(first + per_item, blocks))
         return reduce(add, (draw(generator(seed, purpose, k), min(size, units - k * size)) for k in numbers))
 
-    items, wave = range(0, blocks, per_item), _PIECES * limit_state.pool.size
-    waves = (limit_state.pool.map(item, items[first : first + wave]) for first in range(0, len(items), wave))
-    return reduce(add, (tally for tallies in waves for tally in tallies))
+    return limit_state.pool.total(item, range(0, blocks, per_item))

@@ -8,20 +8,20 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from hpcrbto.arrays import Array
-from hpcrbto.modes import Modes
+from hpcrbto.modes import Event, Modes
 from hpcrbto.reliability import importance, mcs, subset
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
 from hpcrbto.reliability.sampling.blocks import column_scales, seconds_per_sample
 from hpcrbto.reliability.sampling.events import SYSTEM, levels, lowest
-from hpcrbto.reliability.sampling.sampler import budget, target_pf
+from hpcrbto.reliability.sampling.sampler import allowed_errors, budget, target_pf
 from hpcrbto.reliability.sampling.scout import particles
 from hpcrbto.reliability.sampling.survey import Survey, survey
 
 _MOST_RAY_DIMENSIONS = 4
 _LEAST_FOR_SURVEY = 15_000  # evaluations; with fewer, and few variables, rays do better
+_LEAST_FOR_GUIDES = 80
 _SURVEY_SAMPLES = 10  # about what a search costs, in pilot samples
 _SUBSET_VARIANCE = 30.0  # of one evaluation, over Pf squared and over the levels squared
 
@@ -55,7 +55,7 @@ class _Choice:
             return self._rays()
         found = survey(self.limit_state, self.request, int(importance.PILOT_SHARE * self._left(self.margins)))
         self.spent += found.evaluations
-        return self._after(found) if found.pf else self._nothing_found(found)
+        return self._bounded(self._after(found), found) if found.pf else self._nothing_found(found)
 
     def _left(self, evaluations: int) -> int:
         """`spent` is mostly of signs where the two budgets differ, and those cost next to nothing."""
@@ -102,11 +102,20 @@ class _Choice:
 
     def _rays(self) -> Estimate:
         from hpcrbto.reliability import directional
+        from hpcrbto.reliability.sampling import guided_rays
 
-        request = replace(self.request, max_evaluations=self._left(self.margins))
-        result = directional.estimate(self.limit_state, request, directional.Options(sampling=True))
+        left, result, spent = self._left(self.margins), None, 0
+        if self.limit_state.dimension > 1 and not self.request.gradient and left >= _LEAST_FOR_GUIDES:
+            result, spent = guided_rays.estimate(self.limit_state, self.request, left)
+        if result is None:
+            request = replace(self.request, max_evaluations=max(left - spent, 1))
+            result = directional.estimate(self.limit_state, request, directional.Options(sampling=True))
+            self.spent += spent
+        elif not self.policy.presized:
+            result = _judged(result, self.request)
         reason = f"only {self.margins} evaluations are affordable, and in few variables rays make the most of them"
-        return replace(result, evaluations=result.evaluations + self.spent, reason=reason)
+        converged = result.converged or self.policy.presized
+        return replace(result, evaluations=result.evaluations + self.spent, reason=reason, converged=converged)
 
     def _after(self, found: Survey) -> Estimate:
         request, pf = self.request, found.pf
@@ -147,21 +156,37 @@ class _Choice:
             self.spent = result.evaluations
             needed = 2 / result.system.pf / self.request.cov**2
             return self._plain(needed, "only plain sampling met a failure") if self.signs > 2 * self.spent else result
-        result = replace(result, reason="a search far into the tails found no failure")
-        assert result.system.interval is not None
-        bound = max(100 * found.reached, target_pf(self.request) / 10)
-        if not bound < target_pf(self.request) < result.system.interval[1]:
+        return self._bounded(replace(result, reason="a search far into the tails found no failure"), found)
+
+    def _bounded(self, result: Estimate, found: Survey) -> Estimate:
+        """Where the samples alone cannot show that an event is far below the target, the search for it may."""
+        target, tightened = target_pf(self.request), []
+
+        def bounded(event: Event) -> Probability:
+            probability = result.of(event)
+            low, high = probability.interval or (0.0, 1.0)
+            searched = found.bounds.get("system" if event == "sum" else event, found.bounds["system"])
+            bound = max(searched, 10 * probability.pf, target / 10)
+            if not bound < target < high:
+                return probability
+            tightened.append(bound)
+            return replace(probability, interval=(low, bound), std_error=bound / 4)
+
+        system, total, states = bounded("system"), bounded("sum"), tuple(map(bounded, range(len(result.states))))
+        if not tightened:
             return result
+        warning = f"a bound on Pf of {max(tightened):.2g} rests on a subset simulation, as too few samples fail"
+        warnings = (*result.warnings, warning) if system.pf else (warning,)
+        return replace(result, system=system, total=total, states=states, warnings=warnings)
 
-        def bounded(probability: Probability) -> Probability:
-            return replace(probability, interval=(0.0, bound), std_error=bound / 4)
 
-        warning = (
-            f"no sample failed: the bound on Pf, {bound:.2g}, rests on a subset simulation that reached "
-            f"β = {-ndtri(found.reached):.1f} without a failure"
-        )
-        system, total, *states = map(bounded, (result.system, result.total, *result.states))
-        return replace(result, system=system, total=total, states=tuple(states), warnings=(warning,))
+def _judged(result: Estimate, request: Request) -> Estimate:
+    pf, errors = np.array([(result.of(event).pf, result.of(event).std_error) for event in request.events]).T
+    reached = request.cov * np.max(errors / np.maximum(allowed_errors(request, pf), 1e-300))
+    if reached <= request.cov:
+        return result
+    warning = f"the rays ended at a relative error of {reached:.2g}, not {request.cov:.2g}: raise max_evaluations"
+    return replace(result, converged=False, warnings=(*result.warnings, warning))
 
 
 def _with_complement(limit_state: LimitState, request: Request, policy: Policy, result: Estimate) -> Estimate:

@@ -33,7 +33,8 @@ def climb(scout: Scout, columns: IntArray, count: int, fraction: float = 0.1) ->
     probability, step = 1.0, 0.6
     while scout.left >= count and probability > _RAREST:
         threshold = _next_threshold(level, fraction, rungs[-1][0] if rungs else np.inf)
-        if threshold < 0 or _levelling_off([rung[0] for rung in rungs] + [threshold]):
+        past_target = probability < 1e-3 * (scout.target or 1.0)
+        if threshold < 0 or (past_target and _levelling_off([rung[0] for rung in rungs] + [threshold])):
             break
         seeds = np.flatnonzero(level <= threshold)
         probability *= len(seeds) / len(level)

@@ -26,6 +26,7 @@ _SLACK = 1.5  # an optimiser's samples stay as they are until the error is this 
 _MARGIN = 1.1  # for the noise in a pilot's estimate of the need
 _MINOR = 0.03
 _FEW_HITS = 30
+_DIGITS = 1e-6  # an integral with no scatter left is still only as good as its roots
 
 
 def budget(
@@ -162,12 +163,17 @@ class Sampler:
         elif pf == 0:
             low, high = 0.0, ceiling * self.largest * clopper_pearson(0, units)[1]
             error = high / 4
+        elif pf >= 1 and ceiling == 1 and error < 1e-9:
+            low, high = clopper_pearson(units, units)
+            error = (high - low) / 4
         elif units == 1:
             low, high, error = 0.0, ceiling, ceiling / 4
         else:
+            error = max(error, _DIGITS * min(pf, abs(1 - pf)))
             low, high = skewed_interval(pf, error, units)
         if system is not None and system.interval is not None and self.aimed and pf**2 <= _FEW_HITS * error**2:
-            high = max(ceiling * system.interval[1], pf)  # all that is sure is that it is part of the system
+            # A region that was never visited is no larger than the system's interval already allows for.
+            high = (high if pf else 0.0) + ceiling * (system.interval[1] - system.pf)
             error = min(error, high / 4)
         wanted = [position(event) for event in self.request.events]
         return Probability(

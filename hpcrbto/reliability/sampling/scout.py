@@ -7,6 +7,7 @@ from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability.interface import LimitState, Request
 from hpcrbto.reliability.sampling.blocks import shared
 from hpcrbto.reliability.sampling.events import levels, spreads
+from hpcrbto.reliability.sampling.sampler import target_pf
 
 _MOST_VALUES = 1 << 23
 
@@ -33,6 +34,7 @@ class Scout:
 
     def __init__(self, limit_state: LimitState, request: Request, purpose: str, evaluations: int) -> None:
         self.limit_state, self.limit = limit_state, evaluations
+        self.target = target_pf(request)
         self.source = generator(request.seed, f"{request.purpose}/{purpose}")
         self.spent, self.scales = 0, np.ones(limit_state.modes.columns)
         self.worst_points, self.worst_levels = np.zeros((0, limit_state.dimension)), np.zeros(0)

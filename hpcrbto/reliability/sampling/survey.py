@@ -5,6 +5,7 @@ region. A widened sample meets regions to which no slope leads. Design points st
 sought for every column. Then a second subset simulation, which the fit has not seen, tests whether it covers them.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from hpcrbto.reliability.interface import LimitState, Request
 from hpcrbto.reliability.sampling.centres import extended
 from hpcrbto.reliability.sampling.ladder import Ladder, climb
 from hpcrbto.reliability.sampling.mixture import FEW_DIMENSIONS, Mixture, clusters
+from hpcrbto.reliability.sampling.sampler import allowed_errors
 from hpcrbto.reliability.sampling.scout import Scout, particles, proposals
 
 MOST_SEPARATE_STATES = 8
@@ -44,9 +46,9 @@ class Fit:
 class Survey:
     mixture: Mixture | None  # ready to draw from; None where plain sampling is as good
     pf: float  # rough, of the system
-    variance: float  # these three are as in `Fit`
+    variance: float  # these two are as in `Fit`
     unseen: float
-    reached: float
+    bounds: Mapping[Event, float]  # generous ones, on each event that was searched for
     evaluations: int
 
 
@@ -67,7 +69,9 @@ def survey(limit_state: LimitState, request: Request, evaluations: int) -> Surve
         mixture = Mixture.of([(share, fit.mixture or plain) for share, fit in zip(shares, fits, strict=True)])
         mixture = mixture.defended()
     variance, unseen = (pf @ [[fit.variance, fit.unseen] for fit in fits] / (pf.sum() or 1.0)).tolist()
-    return Survey(mixture, min(float(pf.sum()), 1.0), variance, unseen, sum(fit.reached for fit in fits), scout.spent)
+    bounds = {event: 100 * (fit.pf or fit.reached) for event, fit in zip(events, fits, strict=True)}
+    bounds.setdefault("system", sum(bounds.values()))
+    return Survey(mixture, min(float(pf.sum()), 1.0), variance, unseen, bounds, scout.spent)
 
 
 def _asks_for_states(request: Request) -> bool:
@@ -90,7 +94,9 @@ def _shares(events: list[Event], request: Request, fits: list[Fit]) -> Array:
     pf, variance = np.array([fit.pf for fit in fits]), np.array([fit.variance for fit in fits])
     found = pf > 0
     shares = 0.15 * found / max(found.sum(), 1)
-    for wish in (pf * np.sqrt(variance), found * variance * np.array([event in request.events for event in events])):
+    asked = np.array([event in request.events for event in events])
+    need = variance * (pf / np.maximum(allowed_errors(request, pf), 1e-300)) ** 2
+    for wish in (pf * np.sqrt(variance), asked * need):
         shares = shares + wish / (wish.sum() or 1.0)
     return shares
 

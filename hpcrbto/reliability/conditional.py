@@ -1,0 +1,226 @@
+"""Conditional Monte Carlo (Kumar et al. 2008, equation 3): sample the responses, integrate the capacities exactly.
+
+Given a sample, a column fails in a tail of one coordinate of its capacity. Columns that share a coordinate fail in
+the widest of their tails, and others independently, so the system's probability is exact too. Where no variable
+enters a capacity alone, the whole margin is integrated in that way, at the price of more evaluations.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.modes import Event
+from hpcrbto.probability.marginals import log_density
+from hpcrbto.probability.streams import normals
+from hpcrbto.reliability import mcs
+from hpcrbto.reliability.interface import Estimate, LimitState, Request, Separation, WeightedPoints
+from hpcrbto.reliability.intervals import Undefined
+from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample, shared
+from hpcrbto.reliability.sampling.events import Events, levels
+from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
+from hpcrbto.reliability.sampling.sensitivity import Bands, Kept, band_points, nearest_to_zero, room_for
+from hpcrbto.reliability.sampling.tally import Nearest, Tally
+from hpcrbto.reliability.sampling.thresholds import (
+    MOST_SOLVED,
+    NONE,
+    Roots,
+    Thresholds,
+    choose_coordinates,
+    planning_cost,
+)
+
+_EVALUATIONS_PER_ROOT = 28  # at most, which bisection takes at a jump
+
+
+@dataclass(frozen=True)
+class Options:
+    """There are none."""
+
+
+def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
+    evaluations, state = budget(limit_state, request), dict(carried(request, "conditional"))
+    spent = 0
+    if "chosen" not in state:
+        state, spent = _plan(limit_state, request, evaluations)
+    if (state["chosen"] == NONE).all():
+        plain = mcs.estimate_within(limit_state, request, evaluations, spent)
+        warning = "conditional sampling found no variable that it could integrate over, and drew plain samples"
+        return replace(plain, method="conditional", warnings=(*plain.warnings, warning), warm_start={})
+    sampler = _Conditional(limit_state, request, state).sampler()
+    first = int(max(1 / request.cov**2, 1000))
+    patience = max(first, min(1e6, 2 / sampler.work / seconds_per_sample(limit_state)))
+    tally, stages = sampler.converge(first, evaluations - spent, patience)
+    if not tally.sums.any() and not request.gradient and evaluations > 2 * (spent + tally.evaluations):
+        plain = mcs.estimate_within(limit_state, request, evaluations, spent + tally.evaluations)
+        return replace(plain, method="conditional", warm_start={})
+    integrated = float((state["chosen"] != NONE).mean())
+    return replace(sampler.estimate(tally, spent, stages), details={"share_integrated": integrated})
+
+
+def _plan(limit_state: LimitState, request: Request, evaluations: int) -> tuple[dict[str, Array], int]:
+    separation, chosen, spent = limit_state.separation, np.full(limit_state.modes.columns, NONE), 0
+    if separation is not None and separation.capacity_only.any():
+        chosen = choose_coordinates(separation.capacity, separation.capacity_only)
+    whole = (chosen == NONE).all()
+
+    def margins(points: Array) -> Array:
+        nonlocal spent
+        spent += len(points)
+        return np.concatenate(shared(limit_state, limit_state.margins, points))
+
+    if whole and limit_state.dimension and 2 * planning_cost(limit_state.dimension) < evaluations:
+        chosen = choose_coordinates(margins, np.ones(limit_state.dimension, bool))
+    scales, more = column_scales(limit_state, request, evaluations // 10 if request.gradient else 0)
+    return {"chosen": chosen.astype(float), "whole": np.array([whole], float), "scales": scales}, spent + more
+
+
+@dataclass(frozen=True)
+class _Unions:
+    """Columns in groups that share a union and a coordinate, which fail independently given a sample."""
+
+    order: IntArray  # the columns, sorted by group
+    group_starts: IntArray
+    union_starts: IntArray  # among the groups
+    group: IntArray  # (columns,)
+    union: IntArray  # (columns,)
+    integrated: Array  # (groups,) 1 or 0
+
+    @classmethod
+    def of(cls, union: IntArray, chosen: IntArray) -> "_Unions":
+        pairs, group = np.unique(np.column_stack([union, chosen]), axis=0, return_inverse=True)
+        order = np.argsort(group.ravel(), kind="stable")
+        starts = np.flatnonzero(np.diff(group.ravel()[order], prepend=-1))
+        union_starts = np.flatnonzero(np.diff(pairs[:, 0], prepend=-1))
+        return cls(order, starts, union_starts, group.ravel(), union, (pairs[:, 1] != NONE).astype(float))
+
+    def widest(self, tails: Array) -> Array:
+        """(2, samples, groups) from the lower and upper tails (2, samples, columns)."""
+        ordered = tails[:, :, self.order]
+        if len(self.group_starts) == len(self.order):
+            return ordered
+        return np.maximum.reduceat(ordered, self.group_starts, axis=2)
+
+    def log_safety(self, failure: Array) -> Array:
+        """(samples, unions) from each group's probability of failure."""
+        with np.errstate(divide="ignore"):
+            return np.add.reduceat(np.log1p(-np.minimum(failure, 1.0)), self.union_starts, axis=1)
+
+
+class _Conditional:
+    def __init__(self, limit_state: LimitState, request: Request, state: dict[str, Array]) -> None:
+        self.limit_state, self.request, self.state = limit_state, request, state
+        self.chosen, self.whole = state["chosen"].astype(int), bool(state["whole"][0])
+        modes = limit_state.modes
+        self.separation = limit_state.separation
+        if self.whole or self.separation is None:
+            self.separation = Separation(
+                lambda points: np.zeros((len(points), modes.columns)), limit_state.margins, np.ones(0, bool)
+            )
+        self.system, self.modes, self.states = (
+            _Unions.of(union, self.chosen) for union in (0 * modes.mode, modes.mode, modes.state)
+        )
+        self.bands = Bands(Events(modes), request.events, state["scales"], room_for(limit_state))
+
+    def sampler(self) -> Sampler:
+        thresholds = Thresholds(self.limit_state.margins, self.chosen)
+        solving = _EVALUATIONS_PER_ROOT * min(thresholds.sharing, MOST_SOLVED)
+        return Sampler(
+            "conditional",
+            self.limit_state,
+            self.request,
+            self.draw,
+            range(1, max(cached_rows(self.limit_state) // 4, 1) + 1),
+            work=len(thresholds.nodes) + solving if self.whole else 1.0,
+            unseen=float((self.chosen == NONE).any()),
+            weighted_points=_weighted_points,
+            state=self.state,
+        )
+
+    def draw(self, source: np.random.Generator, count: int) -> Tally:
+        separation, calls = self.separation, []
+        assert separation is not None
+
+        def capacity(points: Array) -> Array:
+            calls.append(len(points))
+            return separation.capacity(points)
+
+        thresholds = Thresholds(capacity, self.chosen)
+        points = normals(source, count, self.limit_state.dimension)
+        points[:, thresholds.used] = 0.0
+        roots = thresholds.roots(points, separation.response(points), self.request.gradient)
+        tails = np.stack([roots.always, np.zeros(roots.always.shape)])
+        tail = ndtr(np.where(roots.rising, roots.positions, -roots.positions))
+        tails[1 - roots.rising, roots.rows, roots.columns] = tail
+        system, modes, states = (
+            -np.expm1(unions.log_safety(unions.widest(tails).sum(axis=0)))
+            for unions in (self.system, self.modes, self.states)
+        )
+        values = np.column_stack([system, modes.sum(axis=1), states])
+        wanted = self.request.events if self.request.gradient else ()
+        kept = tuple(part for event in wanted for part in self._gradient_terms(source, event, points, roots, tails))
+        evaluations = sum(calls) if self.whole else count
+        return Tally.of(
+            count, evaluations, values, self._nearest(points, roots), Undefined.of(points, roots.middle), kept
+        )
+
+    def _at(self, points: Array, rows: IntArray, columns: IntArray, positions: Array) -> Array:
+        moved, along = points[rows], np.flatnonzero(self.chosen[columns] != NONE)
+        moved[along, self.chosen[columns[along]]] = positions[along]
+        return moved
+
+    def _nearest(self, points: Array, roots: Roots) -> Nearest:
+        positions = np.full(roots.always.shape, np.inf)
+        positions[roots.rows, roots.columns] = roots.positions
+        positions[~(roots.middle >= 0)] = 0.0
+        squares = np.einsum("ij,ij->i", points, points)[:, None] + positions**2
+        rows, state = squares.argmin(axis=0), self.limit_state.modes.state
+        least = squares[rows, np.arange(len(rows))]
+        columns = np.lexsort((least, state))[self.bands.events.state_starts]
+        columns = columns[np.isfinite(least[columns])]
+        failed = np.arange(len(state)) == columns[:, None]
+        candidates = self._at(points, rows[columns], columns, positions[rows[columns], columns])
+        return Nearest.of(candidates, self.bands.events.counts(failed))
+
+    def _gradient_terms(
+        self, source: np.random.Generator, event: Event, points: Array, roots: Roots, tails: Array
+    ) -> tuple[Kept, Kept]:
+        """Those of the roots that bound a tail, and the band of the columns that are only sampled."""
+        unions = self.system if event == "system" else self.modes if event == "sum" else self.states
+        widest = unions.widest(tails)
+        failure = widest.sum(axis=0)
+        side, rows, columns = 1 - roots.rising, roots.rows, roots.columns
+        group, union = unions.group[columns], unions.union[columns]
+        bounding = (tails[side, rows, columns] == widest[side, rows, group]) & (failure[rows, group] < 1)
+        if not isinstance(event, str):
+            bounding &= union == event
+        pairs = np.flatnonzero(bounding & (roots.slopes != 0))
+        keys = np.ravel_multi_index((side[pairs], rows[pairs], group[pairs]), widest.shape)
+        pairs = pairs[np.unique(keys, return_index=True)[1]]  # of columns that are alike, one counts
+        others = unions.log_safety(failure)[rows[pairs], union[pairs]] - np.log1p(-failure[rows[pairs], group[pairs]])
+        sizes = np.exp(log_density(roots.positions[pairs]) + others)
+        priorities = source.random(tails.shape[1:])[rows[pairs], columns[pairs]] / np.maximum(sizes, 1e-300)
+        first = nearest_to_zero(priorities, self.bands.room)
+        pairs, sizes = pairs[first], sizes[first]
+        at_roots = self._at(points, rows[pairs], columns[pairs], roots.positions[pairs])
+        weights = -sizes / np.abs(roots.slopes[pairs])
+        terms = Kept(at_roots, columns[pairs], priorities[first], sizes, weights, 0.0, self.bands.room)
+        spared = np.exp(unions.log_safety(failure * unions.integrated))
+        scaled = np.where(self.chosen == NONE, levels(roots.middle, self.bands.scales), np.inf)
+        return terms, self.bands.band(event, points, scaled, spared if isinstance(event, str) else spared[:, [event]])
+
+
+def _weighted_points(tally: Tally, index: int) -> WeightedPoints:
+    """Beyond its room, a priority sample of the terms (Duffield, Lund and Thorup 2007), which is unbiased."""
+    terms, band = tally.kept[2 * index : 2 * index + 2]
+    terms, weights = terms.first(terms.room), terms.first(terms.room).weights / tally.units
+    if len(weights) == terms.room:
+        weights = weights / np.clip(terms.masses * terms.keys[-1], 1e-300, 1.0)
+        weights[-1] = 0.0
+    sampled = band_points(band if band.failed or not len(weights) else band.first(0), tally.units)
+    return WeightedPoints(
+        np.concatenate([terms.points, sampled.points]),
+        np.concatenate([terms.columns, sampled.columns]),
+        np.concatenate([weights, sampled.weights]),
+    )

@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parent.parent
 JOBS = ROOT / "jobs"
 SHARED = Path(os.environ.get("HPCRBTO_SHARED", ROOT.parent / "shared"))
 QUICK = "--quick" in sys.argv
-_ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,12 @@ class Measured:
     summary: dict[str, Any]
     seconds: float  # of the whole command
     peak_bytes: int  # of the largest rank
+
+
+def command_line(job: object, folder: Path, overrides: Iterable[str], ranks: int) -> list[str]:
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
+    settings = [f"--set={override}" for override in overrides]
+    return [*launcher, sys.executable, "-m", "hpcrbto", "run", str(job), "-o", str(folder), *settings]
 
 
 def run_job(
@@ -38,11 +44,9 @@ def run_job(
         if isinstance(job, dict):
             path = Path(scratch) / "job.toml"
             path.write_text(tomli_w.dumps(job))
-        launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
-        line = [*launcher, sys.executable, "-m", "hpcrbto", "run", str(path), "-o", str(folder), "--fresh", "--quiet"]
-        line += [word for override in overrides for word in ("--set", override)]
+        line = [*command_line(path, folder, overrides, ranks), "--fresh", "--quiet"]
         start = time.perf_counter()
-        process = subprocess.Popen(line, env=_ENVIRONMENT, stdout=sys.stderr)
+        process = subprocess.Popen(line, env=ENVIRONMENT, stdout=sys.stderr)
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         if process.returncode not in (0, 3):
@@ -54,7 +58,7 @@ def run_job(
 def reference_seconds(case: str) -> float:
     """The time that the baseline truss script reports for a case such as "bridge-17x9", on one thread."""
     line = [sys.executable, str(SHARED / "benchmarks" / "truss_reference.py"), case]
-    printed = subprocess.run(line, capture_output=True, text=True, check=True, env=_ENVIRONMENT).stdout
+    printed = subprocess.run(line, capture_output=True, text=True, check=True, env=ENVIRONMENT).stdout
     return float(re.findall(r"([\d.]+) s$", printed.strip())[-1])
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from hpcrbto.errors import InputError
 from hpcrbto.optimize.interface import Outcome, Target, Task
 from hpcrbto.optimize.problem import Problem
-from hpcrbto.reliability.interface import Estimate, Request
+from hpcrbto.reliability.interface import Estimate, Probability, Request
 from hpcrbto.reliability.verification import verify
 from hpcrbto.study.assemble import assessor_of
 from hpcrbto.study.calibration import best, calibrate
@@ -52,6 +52,11 @@ def optimise(session: Session, problem: Problem, warm_start: Outcome | None = No
         )
 
     def check(number: int, outcome: Outcome) -> Estimate:
+        # An exact quadrature needs only a guard against blunders; a finer check could add nothing but its noise.
+        if outcome.gap is not None and outcome.estimate and outcome.estimate.method != "polytope":
+            rough = _sample(session, outcome, targets, f"guard {number}", coarser=4.0)
+            if all(_confirms(rough.of(target.event), outcome.estimate.of(target.event)) for target in targets):
+                return outcome.estimate
         return _sample(session, outcome, targets, f"calibrate {number}")
 
     verifying = job.reliability.verify and bool(job.random)
@@ -88,7 +93,9 @@ def _design(session: Session, strategy: Chosen, task: Task, name: str) -> Outcom
         return strategy.module.design(replace(task, journal=session.journal.child(name)), strategy.options)
 
 
-def _sample(session: Session, outcome: Outcome, targets: Sequence[Target], purpose: str) -> Estimate:
+def _sample(
+    session: Session, outcome: Outcome, targets: Sequence[Target], purpose: str, coarser: float = 1.0
+) -> Estimate:
     """Sized beforehand, for a half-width in β of a quarter of the tolerance."""
     job = session.job
     request = Request(
@@ -97,11 +104,15 @@ def _sample(session: Session, outcome: Outcome, targets: Sequence[Target], purpo
     if targets:
         beta = max(target.beta for target in targets)
         pf_per_beta = math.exp(-beta * beta / 2) / math.sqrt(2 * math.pi) / ndtr(-beta)
-        cov = float(tolerance_of(job) / 4 / 1.96 * pf_per_beta)
+        cov = float(coarser * tolerance_of(job) / 4 / 1.96 * pf_per_beta)
         request = replace(request, events=tuple(target.event for target in targets), cov=cov, target_beta=beta)
     with session.timed("verify"):
         limit_state = outcome.problem.at(outcome.x).limit_state()
         return session.estimate(purpose, limit_state, lambda state: verify(state, request))
+
+
+def _confirms(sampled: Probability, exact: Probability) -> bool:
+    return sampled.std_error is not None and abs(sampled.pf - exact.pf) <= 3 * sampled.std_error
 
 
 def _baseline_targets(session: Session, task: Task, baseline: Chosen) -> tuple[Target, ...]:

@@ -59,7 +59,8 @@ class _Run:
     def affordable(self, rays_done: int) -> float:
         """How many more rays the budget allows."""
         cost = self.probe.limit_state.cost
-        budget = self.request.max_evaluations or np.clip(120 / max(cost, 1e-12), 5000, 3e7)
+        default = 1e12 if self.options.directions else np.clip(120 / max(cost, 1e-12), 5000, 3e7)
+        budget = self.request.max_evaluations or default
         each = self.probe.evaluations / rays_done if rays_done else len(self.scan.radii) + 3
         return (budget - self.probe.evaluations) / (1.1 * each)
 

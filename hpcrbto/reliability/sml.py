@@ -144,30 +144,34 @@ def _tangent(frame: Frame, gradient: bool) -> tuple[float, Array, Array]:
 
     Where the surface bends away from the origin, a tangent plane trims the reference half-space; elsewhere it adds one.
     """
-    fit, probe = _fitting_points(frame, False), frame.survey.probe
+    fit, probe = _fitting_points(frame, True), frame.survey.probe
     rows = np.flatnonzero(np.isfinite(fit.positions))
     points, columns = fit.points[rows], np.full(len(rows), frame.column)
     gradients = frame.sign * probe.gradients(points, columns, probe.values(points, columns))
     sizes, normals = np.linalg.norm(gradients, axis=1), -unit(gradients)
-    normals[sizes == 0] = unit(points[sizes == 0])  # at a jump
+    jump = (fit.shifts[rows] == 0) | (sizes == 0)  # the segment lies across the line that found it
+    normals[jump] = np.where((fit.on_axis[rows] & (rows > 0))[:, None], unit(points), frame.axis)[jump]
     betas = np.einsum("ij,ij->i", normals, points)
     rise = normals @ frame.axis
-    trims = ((points @ normals[0] > betas[0] - 1e-6) & (rise > 0.05)) | (rows == 0)
+    trims = ((points @ normals[0] > betas[0] - 1e-3) & (rise > 0.05)) | (rows == 0)
     adds = ~trims & (betas > 0)
-    beyond, by_beta = _beyond_all(normals[trims], betas[trims], frame.axis)
+    beyond, by_beta = _beyond_all(normals[trims], points[trims], frame.axis)
     first = Facet.of(beyond, points[trims], by_beta)
     joined = union(np.vstack([normals[0], normals[adds]]), np.append(first.index, betas[adds]))
     slopes = np.zeros(len(rows))
     slopes[trims], slopes[adds] = -joined.slopes[0] * by_beta / density(np.array(first.index)), joined.slopes[1:]
-    return joined.probability, points, frame.sign * slopes / np.where(sizes > 0, sizes, np.inf)
+    return joined.probability, points, frame.sign * slopes / np.where(jump, np.inf, sizes)
 
 
-def _beyond_all(normals: Array, betas: Array, axis: Array) -> tuple[float, Array]:
+def _beyond_all(normals: Array, points: Array, axis: Array) -> tuple[float, Array]:
     """The probability beyond every plane, by lines along the axis, and its derivative in each β."""
     rise = np.maximum(normals @ axis, 1e-3)
-    heights = (betas - lattice(8192, len(axis)) @ (normals - rise[:, None] * axis).T) / rise
+    lines, feet = lattice(8192, len(axis)), points - np.outer(points @ axis, axis)
+    heights = (np.einsum("ij,ij->i", normals, points) - lines @ (normals - rise[:, None] * axis).T) / rise
+    # Of planes that coincide, a line belongs to the one with the nearest fitting point.
+    owner = (heights + 1e-3 * (2 * lines @ feet.T - (feet**2).sum(axis=1))).argmax(axis=1)
     top = heights.max(axis=1)
-    return float(ndtr(-top).mean()), -np.bincount(heights.argmax(axis=1), density(top), len(betas)) / rise / len(top)
+    return float(ndtr(-top).mean()), -np.bincount(owner, density(top), len(points)) / rise / len(top)
 
 
 def _step(frame: Frame, gradient: bool) -> tuple[float, Array, Array]:

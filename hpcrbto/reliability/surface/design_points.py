@@ -10,9 +10,10 @@ import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.errors import InputError
+from hpcrbto.probability.streams import generator
 from hpcrbto.reliability.interface import LimitState, Request
 from hpcrbto.reliability.probe import Probe, scales, unit
-from hpcrbto.reliability.sphere import scouts
+from hpcrbto.reliability.sphere import scouts, spread
 from hpcrbto.reliability.surface.hlrf import Planes, Search
 
 FAR = 10.0  # the radius of the last scouts, where nearer ones met no failure
@@ -60,6 +61,7 @@ def survey(limit_state: LimitState, request: Request, options: SearchOptions) ->
     planes = _from_origin(search, planes)
     if options.starts:
         planes = _from_scouts(search, _distinct(planes), options.starts)
+        planes = planes if probe.costly else _over_ripples(search, planes, options.starts)
     planes = _distinct(planes)
     planes = planes[planes.betas**2 <= _cutoff(search, planes)[planes.columns]]
     return Survey(probe, origin, _without_saddles(search, planes), not search.exhausted)
@@ -135,6 +137,7 @@ def _scout(search: Search, rays: Array, radius: float) -> tuple[Array, IntArray]
 
     def nearest(margins: Array, _: slice) -> Array:
         relative = np.where(np.isfinite(search.origin), margins / signed, np.inf)
+        relative[(search.origin == -np.inf) & (margins >= 0)] = -1.0
         least = np.minimum.reduceat(relative, firsts, axis=1)
         column = np.minimum.reduceat(np.where(relative == least[:, mode], np.arange(len(mode)), len(mode)), firsts, 1)
         return np.stack([least, column], axis=1)
@@ -167,6 +170,23 @@ def _unexplained(
                 left[index] -= 1
     rows, modes = np.array(chosen)[1:].T
     return rows, modes
+
+
+def _over_ripples(search: Search, planes: Planes, starts: int) -> Planes:
+    """A column with many design points may have a nearer one close by, which no scout tells from its neighbours."""
+    probe, state = search.probe, search.probe.limit_state.modes.state
+    offsets = 0.2 * spread(probe.dimension, 4 * starts, generator(0, "ripples")).directions
+    leading = planes.columns[planes.betas == _least(search, planes)[state[planes.columns]]]
+    for column in np.unique(leading):
+        while (planes.columns == column).sum() >= 3 and not search.exhausted:
+            best = np.searchsorted(planes.columns, column)
+            around = planes.betas[best] * unit(planes.normals[best] + offsets)
+            more = search.run(around, np.full(len(around), column), planes)
+            more = more[more.converged & (more.betas < planes.betas[best] - 1e-4)]
+            if not len(more):
+                break
+            planes = _distinct(planes + more)
+    return planes
 
 
 def _distinct(planes: Planes) -> Planes:

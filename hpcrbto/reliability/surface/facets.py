@@ -46,6 +46,8 @@ def assemble(
     """`facets` has one for each of the survey's planes."""
     modes, planes = survey.probe.limit_state.modes, survey.planes
     known: dict[bytes, _Part] = {}
+    unseen = float(ndtr(-FAR / 2))  # a half-space any nearer would have met a scout, in a few dimensions at least
+    bounds = {0.0: (0.0, unseen), 1.0: (1 - unseen, 1.0)}
 
     def part(columns: IntArray) -> _Part:
         if columns.tobytes() not in known:
@@ -60,7 +62,7 @@ def assemble(
         pf = sum(each.pf for each in parts)
         return Probability(
             pf,
-            interval=(0.0, float(ndtr(-FAR / 2))) if pf == 0 and survey.complete else None,
+            interval=bounds.get(pf) if survey.complete and not any(len(each.rows) for each in parts) else None,
             points=_weighted(survey, facets, parts) if request.gradient and event in request.events else None,
             design_point=planes.points[mine[planes.betas[mine].argmin()]] if len(mine) else None,
         )

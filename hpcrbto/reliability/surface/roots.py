@@ -35,7 +35,8 @@ def refine(functions: Functions, ends: Array, values: Array, within: float) -> t
         step = abs(guess - last)
         inside = (guess >= low) & (guess <= high)
         found = inside & (step < within) & (abs(heights[rows, 2]) < 10 * within) & np.isfinite(steps[rows, 1])
-        guess = np.where(found | (inside & (step < 0.5 * steps[rows, 0])), guess, (low + high) / 2)
+        gaining = np.maximum(step, within) < 0.5 * steps[rows, 0]
+        guess = np.where(found | (inside & gaining), guess, (low + high) / 2)
         narrow = ~found & (high - low < within)
         roots[rows] = guess
         smooth[rows[narrow]] = abs(values[rows[narrow]]).max(axis=1) < min(1e4 * within, 0.1)

@@ -23,8 +23,9 @@ class Ksp:
     ) -> None:
         """`iterative` holds the options that stand for `solver = "iterative"`. The job's own come on top."""
         self._matrix, self._team, self._settings = matrix, team, settings
-        defaults = (iterative or _JACOBI) if settings.solver == "iterative" else _direct_options(team)
-        self._options = {**defaults, **{name.lstrip("-"): value for name, value in settings.petsc_options.items()}}
+        own = {name.lstrip("-"): value for name, value in settings.petsc_options.items()}
+        self._unchecked = list(own)
+        self._options = {**_defaults(settings, own, team, iterative or _JACOBI), **own}
         self.name = f"PETSc {self._options.get('pc_factor_mat_solver_type', self._options.get('ksp_type'))}"
         self._prefix = next(_PREFIXES)
         for name, value in self._options.items():
@@ -34,7 +35,6 @@ class Ksp:
     def factorise(self) -> None:
         """After the matrix's values have changed."""
         self._matrix.setOption(petsc().Mat.Option.SPD, True)
-        self._matrix.setOption(petsc().Mat.Option.SPD, True)
         if not self._set_up():
             self._ksp.destroy()  # a failed factor would keep its error
             self._ksp = None
@@ -42,8 +42,14 @@ class Ksp:
 
     def solve(self, right: Array, guess: Array | None = None) -> Array:
         """For (rows, k). An iterative solver starts from `guess`."""
-        if self._ksp.getType() == "preonly":
-            return self._together(right)
+        solution = self._together(right) if self._ksp.getType() == "preonly" else self._one_by_one(right, guess)
+        for name in self._unchecked:
+            if not self._team.max(float(petsc().Options().used(self._prefix + name))):
+                raise InputError(f"parallel.petsc_options.{name}", f"is no option of the solver in use ({self.name})")
+        self._unchecked = []
+        return solution
+
+    def _one_by_one(self, right: Array, guess: Array | None) -> Array:
         solution = right.astype(float)
         unknown, known = self._matrix.createVecs()
         self._ksp.setInitialGuessNonzero(guess is not None)
@@ -112,9 +118,15 @@ class Ksp:
         return not self._team.max(float(failed))
 
 
-def _direct_options(team: Team) -> dict[str, object]:
+def _defaults(
+    settings: Settings, own: Mapping[str, object], team: Team, iterative: Mapping[str, object]
+) -> Mapping[str, object]:
+    """A preconditioner that is no factorisation needs an iteration around it."""
+    exact = own.get("pc_type", "cholesky") in ("cholesky", "lu", "redundant")
+    if settings.solver == "iterative" or not exact:
+        return iterative
     direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    if team.size == 1 and petsc().Sys.hasExternalPackage("cholmod"):
+    if team.size == 1 and own.get("pc_type") != "lu" and petsc().Sys.hasExternalPackage("cholmod"):
         # The simplicial factor is LDLᵀ, which accepts negative pivots.
         cholmod = {"mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0}
         return {**direct, **cholmod, "pc_factor_mat_solver_type": "cholmod"}

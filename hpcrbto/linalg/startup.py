@@ -17,7 +17,7 @@ def petsc() -> Any:
     from mpi4py import MPI
 
     # On COMM_SELF, because one group may need PETSc while another never does.
-    petsc4py.init(["hpcrbto", "-no_signal_handler"], comm=MPI.COMM_SELF)
+    petsc4py.init(["hpcrbto", "-no_signal_handler", "-options_left", "0"], comm=MPI.COMM_SELF)
     from petsc4py import PETSc
 
     return PETSc

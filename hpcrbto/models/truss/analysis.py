@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from hpcrbto.models.protocol import Analysis, Offer
 from hpcrbto.models.truss.adjoint import Adjoint
 from hpcrbto.models.truss.batched import Batches
 from hpcrbto.models.truss.built import Built, Drawing, State, cut
+from hpcrbto.models.truss.perturbation import can_expand, moments_of
 from hpcrbto.models.truss.remarks import remarks_on
 from hpcrbto.models.truss.responses import RESPONSES, Seeds
 from hpcrbto.models.truss.shape import shape_of
@@ -161,12 +162,8 @@ class TrussAnalysis(Analysis):
         return remarks_on(self._drawing, self._variables())
 
     def offer(self, kind: type[Offer]) -> Offer | None:
-        offers: dict[type, Callable[[], Any]] = {Perturbation: lambda: self._perturbation}
-        return offers[kind]() if kind in offers else None
-
-    @cached_property
-    def _perturbation(self) -> Perturbation | None:
-        return None
+        offered: Any = Perturbation(partial(moments_of, self._drawing))
+        return offered if kind is Perturbation and can_expand(self._drawing) else None
 
     @_quietly
     def _columns(self, samples: Samples, margins: bool, screen: bool) -> Array:

@@ -15,7 +15,6 @@ from hpcrbto.models.truss import checks
 from hpcrbto.models.truss.built import Built
 from hpcrbto.models.truss.earlier import Earlier, areas_of, located
 from hpcrbto.models.truss.limits import directed, limit_of
-from hpcrbto.models.truss.mechanisms import Mechanisms
 from hpcrbto.models.truss.model import Setting, TrussModel
 from hpcrbto.models.truss.profile import Profile, evaluate
 from hpcrbto.models.truss.source import Source, bars_in, source_of
@@ -173,7 +172,7 @@ def _check_mechanisms(model: TrussModel, tables: Tables, setting: Setting) -> No
     }
     built = Built(drawing, _samples(values, named), 1)
     # Where misplaced nodes let a load excite a mechanism, that is a result and no fault of the job.
-    mechanisms = Mechanisms.of(drawing.geometry) if drawing.moves and drawing.mechanisms.count else drawing.mechanisms
+    mechanisms = drawing.mean_mechanisms
     checks.check_loads(tables, built, mechanisms)
     removable = (truss.sizes.lower == 0).any()
     if setting.stable and mechanisms.count and not removable:

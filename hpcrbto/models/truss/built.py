@@ -24,6 +24,7 @@ class Drawing:
     sized: Array  # (bars,) the areas that the sizes give, else 0
     geometry: Geometry  # with every variable at its mean
     mechanisms: Mechanisms  # where the geometry is random, those that scatter leaves
+    mean_mechanisms: Mechanisms  # those of `geometry` itself
 
     def is_random(self, names: frozenset[str]) -> bool:
         return not names <= set(self.named)
@@ -35,8 +36,7 @@ class Drawing:
     @cached_property
     def length_factors(self) -> Array:
         """(bars, 1): the buckling length over the bar's own."""
-        mechanisms = Mechanisms.of(self.geometry) if self.moves else self.mechanisms
-        return unbraced_lengths(self.geometry, mechanisms)[:, None] / self.geometry.lengths
+        return unbraced_lengths(self.geometry, self.mean_mechanisms)[:, None] / self.geometry.lengths
 
 
 class Built:

@@ -57,7 +57,7 @@ class TrussModel(Model):
             truss.bars, truss.fixed, setting.team, Settings(parallel.solver, parallel.petsc_options)
         )
         self._small: Array | None = None
-        self._last: tuple[tuple[float, ...], Geometry, Mechanisms] | None = None
+        self._last: tuple[tuple[float, ...], Geometry, Mechanisms, Mechanisms] | None = None
 
     def at(self, design: Design) -> Analysis:
         setting = self._setting
@@ -73,8 +73,9 @@ class TrussModel(Model):
         sizes = np.maximum(design.sizes, _THINNEST * design.sizes.max(initial=0.0))
         shape = tuple(design.named[name] for name in sorted(self.truss.geometry_names) if name in design.named)
         if self._last is None or self._last[0] != shape:
-            values = self._setting.typical.means(design.named, self.truss.geometry_names)
-            self._last = shape, self._geometry(values), self._mechanisms(design.named)
+            geometry = self._geometry(self._setting.typical.means(design.named, self.truss.geometry_names))
+            mechanisms = Mechanisms.none(self.skeleton) if self._rigid else Mechanisms.of(geometry)
+            self._last = shape, geometry, self._lasting(mechanisms, design.named), mechanisms
         return Drawing(self.truss, design.named, self.truss.on_bars(sizes), *self._last[1:])
 
     def objective(self, design: Design) -> tuple[float, Array]:
@@ -140,9 +141,10 @@ class TrussModel(Model):
     def _geometry(self, values: Values) -> Geometry:
         return Geometry.of(self.skeleton, evaluate(self.truss.points, values) + evaluate(self.truss.offset, values))
 
-    def _mechanisms(self, named: Mapping[str, float]) -> Mechanisms:
-        if self._rigid:
-            return Mechanisms.none(self.skeleton)
+    def _lasting(self, mechanisms: Mechanisms, named: Mapping[str, float]) -> Mechanisms:
+        """Those that remain when the nodes are misplaced."""
+        if not mechanisms.count or self.truss.geometry_names <= set(named):
+            return mechanisms
         values = self._setting.typical.scattered(named, self.truss.geometry_names, self.skeleton.nodes)
         return Mechanisms.of(self._geometry(values))
 

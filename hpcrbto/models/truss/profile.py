@@ -97,6 +97,9 @@ class Profile:
         numbers[part.sites] += part({})[:, 0]
         return Profile(numbers, self.parts)
 
+    def plus(self, other: "Profile") -> "Profile":
+        return Profile(self.numbers + other.numbers, self.parts + other.parts)
+
     def overridden(self, part: Part) -> "Profile":
         """With the values on the part's items replaced."""
         numbers = np.array(self.numbers)

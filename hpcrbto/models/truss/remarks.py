@@ -3,7 +3,6 @@
 import numpy as np
 
 from hpcrbto.models.truss.built import Built, Drawing
-from hpcrbto.models.truss.mechanisms import Mechanisms
 from hpcrbto.models.truss.skeleton import dot
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.probability.vector import RandomVector
@@ -24,7 +23,7 @@ def remarks_on(drawing: Drawing, variables: RandomVector) -> list[str]:
 
 
 def _on_mechanisms(drawing: Drawing, variables: RandomVector) -> list[str]:
-    mechanisms = Mechanisms.of(drawing.geometry) if drawing.moves else drawing.mechanisms
+    mechanisms = drawing.mean_mechanisms
     if not mechanisms.count:
         return []
     built = Built(drawing, variables.to_physical(normals(generator(0, "remarks"), 8, variables.dimension)))

@@ -188,7 +188,7 @@ class SuperposedState:
     def displacement(self, case: int, nodes: IntArray | slice = slice(None)) -> Array:
         patterns = self._basis.displacements[case][nodes]
         rows = patterns.shape[0] * patterns.shape[1]
-        return (patterns.reshape(rows, -1) @ self.amounts).reshape(*patterns.shape[:2], self.built.count)
+        return (patterns.reshape(rows, patterns.shape[2]) @ self.amounts).reshape(*patterns.shape[:2], self.built.count)
 
     def strain(self, case: int, bars: IntArray | slice = slice(None)) -> Array:
         return self._basis.strains[case][bars] @ self.amounts

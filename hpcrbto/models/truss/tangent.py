@@ -1,0 +1,129 @@
+"""A truss at the mean of its random variables, with the derivatives of each bar's stiffness by its scatter.
+
+A bar's stiffness between its ends is EA (1 + y) d dᵀ / |d|³, with d the vector along it. Its own scatter q is the
+change of d, followed by y. Arrays on the nodes are flat here, (nodes * dimension, ...).
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hpcrbto.arrays import Array
+from hpcrbto.models.truss.built import Built, Drawing
+from hpcrbto.models.truss.scatter import Scatter
+from hpcrbto.models.truss.stiffness import Stiffness
+from hpcrbto.probability.vector import RandomVector
+
+
+class Tangent:
+    def __init__(self, drawing: Drawing, variables: RandomVector) -> None:
+        self.built = built = Built(drawing, variables.means())
+        self.scatter = scatter = Scatter(variables, built.values)
+        truss, self._skeleton = drawing.truss, built.skeleton
+        self._cosines, self._lengths = drawing.geometry.cosines[..., 0], drawing.geometry.lengths[:, 0]
+        self.rigidity = (built.young * built.area)[:, 0]
+        self.mechanisms, self.free = drawing.mean_mechanisms, self._skeleton.free.ravel()
+        self._matrix = Stiffness(self._skeleton, self.rigidity / self._lengths, self._cosines, self.mechanisms.pins)
+
+        self.node_slopes = scatter.vector_slopes(
+            tuple(a.plus(b) for a, b in zip(truss.points, truss.offset, strict=True))
+        )
+        factors = ((truss.young, built.young), (truss.area, built.drawn_area), (truss.area_factor, built.area_factor))
+        self._bar_slopes = sparse.csr_array((len(truss.bars), scatter.size))
+        for profile, mean in factors:
+            if profile.parts:
+                self._bar_slopes += sparse.diags_array(1 / mean[:, 0]) @ scatter.slopes(profile)
+
+    def solve(self, loads: Array) -> Array:
+        """With the supports at rest. Collective."""
+        moved = np.zeros(loads.shape)
+        moved[self.free] = self.mechanisms.settled(
+            self._matrix.solve(self.mechanisms.settled_transpose(loads[self.free]))
+        )
+        return moved
+
+    def across(self, field: Array) -> Array:
+        """(bars, dimension)"""
+        return self._skeleton.across(field.reshape(self._skeleton.nodes, -1))
+
+    def gather(self, pulls: Array) -> Array:
+        """The nodal forces of (bars, dimension) pulls per unit EA."""
+        return self._skeleton.gather(self.rigidity[:, None] * pulls).ravel()
+
+    @cached_property
+    def unit(self) -> Array:
+        """(bars, i, j): the stiffness per unit EA."""
+        return self._cosines[:, :, None] * self._cosines[:, None, :] / self._lengths[:, None, None]
+
+    @cached_property
+    def first(self) -> Array:
+        """(bars, i, j, q): its derivative by the bar's scatter."""
+        n, one = self._cosines, np.eye(self._skeleton.dimension)
+        half = np.einsum("ik,bj->bijk", one, n) - 1.5 * np.einsum("bi,bj,bk->bijk", n, n, n)
+        by_span = (half + half.swapaxes(1, 2)) / self._lengths[:, None, None, None] ** 2
+        return np.concatenate([by_span, self.unit[..., None]], axis=3)
+
+    def second(self, left: Array, right: Array) -> Array:
+        """(bars, k, q): the second derivative of leftᵀ K right by d_k and q. The mixed terms count twice."""
+        n, one = self._cosines, np.eye(self._skeleton.dimension)
+        a, b = (np.einsum("bi,bi->b", n, side)[:, None, None] for side in (left, right))
+        half = (
+            _outer(left, right)
+            - 3 * (b * _outer(left, n) + a * _outer(right, n))
+            + a * b * (7.5 * _outer(n, n) - 1.5 * one)
+        )
+        by_span = (half + half.swapaxes(1, 2)) / self._lengths[:, None, None] ** 3
+        mixed = np.einsum("bi,bijk,bj->bk", left, self.first[..., :-1], right)
+        return np.concatenate([by_span, 2 * mixed[..., None]], axis=2)
+
+    def second_form(self, weights: Array) -> Array:
+        """(bars, i, j): the matrix N for which leftᵀ N right is the sum of `second` times weights (bars, k, q)."""
+        n, one = self._cosines, np.eye(self._skeleton.dimension)
+        both = weights[..., :-1] + weights[..., :-1].swapaxes(1, 2)
+        pulled = np.einsum("bkl,bl->bk", both, n)
+        along = np.einsum("bk,bk->b", 7.5 * pulled, n) - 1.5 * np.einsum("bkl,kl->b", both, one)
+        by_span = both - 3 * (_outer(pulled, n) + _outer(n, pulled)) + along[:, None, None] * _outer(n, n)
+        mixed = np.einsum("bijk,bk->bij", self.first[..., :-1], weights[..., -1])
+        return by_span / self._lengths[:, None, None] ** 3 + 2 * mixed
+
+    def assembled(self, blocks: Array) -> sparse.csr_array:
+        """(flat, v): the nodal forces of pulls per unit EA that are blocks (bars, i, q) times each bar's scatter."""
+        skeleton, bars, dimension = self._skeleton, self._skeleton.bars, self._skeleton.dimension
+        flat = bars[:, :, None] * dimension + np.arange(dimension)
+        pulls = np.array([-1.0, 1.0])[:, None, None] * (self.rigidity[:, None, None] * blocks)[:, None]
+        size = skeleton.nodes * dimension
+        total = sparse.csr_array((size, self.scatter.size))
+        if self.node_slopes.nnz:
+            values = pulls[:, :, :, None, :-1] * np.array([-1.0, 1.0])[:, None]
+            total += _sparse(values, flat[:, :, :, None, None], flat[:, None, None], (size, size)) @ self.node_slopes
+        if self._bar_slopes.nnz:
+            own = np.arange(len(bars))[:, None, None]
+            total += _sparse(pulls[..., -1], flat, own, (size, len(bars))) @ self._bar_slopes
+        return total
+
+    def blocks(self, weights: Array) -> Array:
+        """The transpose of `assembled`, per unit EA: from dense (flat, v) to (bars, i, q)."""
+        bars, dimension = self._skeleton.bars, self._skeleton.dimension
+        blocks = np.zeros((len(bars), dimension, dimension + 1))
+        if self.node_slopes.nnz:
+            blocks[..., :-1] = self.between_ends(weights @ self.node_slopes.T)
+        if self._bar_slopes.nnz:
+            by_bar, own = (weights @ self._bar_slopes.T).reshape(-1, dimension, len(bars)), np.arange(len(bars))
+            blocks[..., -1] = by_bar[bars[:, 1], :, own] - by_bar[bars[:, 0], :, own]
+        return blocks
+
+    def between_ends(self, matrix: Array) -> Array:
+        """(bars, i, j): a dense (flat, flat) matrix taken across each bar on both sides."""
+        first, second = self._skeleton.bars.T
+        split = matrix.reshape(self._skeleton.free.shape * 2)
+        return split[first, :, first] + split[second, :, second] - split[first, :, second] - split[second, :, first]
+
+
+def _outer(first: Array, second: Array) -> Array:
+    return first[:, :, None] * second[:, None, :]
+
+
+def _sparse(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
+    rows, columns = (np.broadcast_to(index, values.shape).ravel() for index in (rows, columns))
+    return sparse.csr_array((values.ravel(), (rows, columns)), shape=shape)

@@ -33,10 +33,10 @@ def _model(job: Job, source: Source, ranks: Ranks) -> Model:
         except InputError:  # a selector names what only the fine mesh has
             return None
 
-    model = ElasticModel(job, source, Structure(job, source.mesh, source.order, ranks.group), coarser)
-    if _needs_plasticity(job):
-        return import_module("hpcrbto.models.continuum.plastic.model").wrap(job, model, ranks)
-    return model
+    kind = (
+        import_module("hpcrbto.models.continuum.plastic.model").PlasticModel if _needs_plasticity(job) else ElasticModel
+    )
+    return kind(job, source, Structure(job, source.mesh, source.order, ranks.group), coarser)
 
 
 def _needs_plasticity(job: Job) -> bool:

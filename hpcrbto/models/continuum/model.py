@@ -127,6 +127,7 @@ class ElasticModel(Model):
             radius,
             None if self._source.densities is None else self._given,
             np.array([column.expression is None for column in columns], dtype=bool),
+            np.array([column.kind == "stress" or structure.loads.heavy for column in columns], dtype=bool),
             any(column.kind == "stress" for column in columns),
             structure.restraint.held,
             structure.space.whole,

@@ -22,7 +22,8 @@ class Domain:
     filter_radius: float
     start: Array | None  # the job's `design`
     structural: BoolArray  # (columns,) those that the densities move
-    local: bool  # whether a limit holds cell by cell, as one on the stress does
+    relievable: BoolArray  # (columns,) those that less material may ease: peaks of stress, and all under self-weight
+    stressed: bool  # whether there is a limit on the stress
     held: Callable[[BoolArray], BoolArray]  # those of some cells that the supports hold; not collective
     whole: Callable[[Array], Array]  # from this rank's cells to all; collective
     relaxed: Callable[[Design, float, float], Analysis]

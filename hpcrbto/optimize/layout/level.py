@@ -1,0 +1,57 @@
+"""One mesh of a layout problem, with what every step on it needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.models.offers.layout import Domain
+from hpcrbto.models.protocol import Analysis, Design
+from hpcrbto.optimize.layout.demands import Demand, Reading
+from hpcrbto.optimize.layout.surfaces import Guesses
+from hpcrbto.optimize.problem import Instance, Problem
+
+
+@dataclass(frozen=True)
+class Level:
+    """Methods are collective over the world. Arrays are over all cells, unless they are called sizes."""
+
+    problem: Problem
+    domain: Domain
+    owned: IntArray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Level":
+        domain, owned = problem.model.offer(Domain), problem.model.sizes.owned
+        assert domain is not None and owned is not None
+        return cls(problem, domain, owned)
+
+    def coarser(self) -> "Level | None":
+        model = self.domain.coarser()
+        return None if model is None else Level.of(self.problem.on(model))
+
+    def nearest_cells(self, other: "Level") -> IntArray:
+        """For each of this level's cells, the nearest of the other's."""
+        from scipy.spatial import KDTree
+
+        return KDTree(other.domain.mesh.centres()).query(self.domain.mesh.centres())[1]
+
+    def design(self, densities: Array) -> Design:
+        return Design({}, np.asarray(densities[self.owned], dtype=float))
+
+    def objective(self, densities: Array) -> tuple[float, Array]:
+        return self.problem.model.objective(self.design(densities))
+
+    def read(self, demand: Demand, densities: Array, guesses: Guesses | None, *relaxation: float) -> Reading:
+        """Of the true structure, or with the penalty and the sharpness of `Domain.relaxed`."""
+        design = self.design(densities)
+        if relaxation:
+            instance = self._instance(design, self.domain.relaxed(design, *relaxation))
+        else:
+            instance = self.problem.at(design.sizes)
+        return demand.read(instance, self.domain, self.owned, guesses)
+
+    def _instance(self, design: Design, analysis: Analysis) -> Instance:
+        ranks = self.problem.ranks
+        pool = ranks.groups if analysis.collective else ranks.singles
+        return Instance(design, analysis, self.problem.variables(design.sizes), pool)

@@ -1,0 +1,70 @@
+"""Makes a set of cells buildable: no joint at a corner only, no island, and a path from every load to a support."""
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.geometry.topology import cell_edges, twin_edges
+from hpcrbto.models.offers.layout import Domain
+
+
+class Tidier:
+    """Arrays are over all cells. Nothing here is collective."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
+        edges, nodes = cell_edges(domain.mesh), len(domain.mesh.points)
+        twins = twin_edges(edges)
+        self.neighbours, self._shared = edges.element[twins], edges.nodes[twins[:, 0]]
+        corners = (np.ones(len(edges)), (edges.nodes[:, 0], edges.element))
+        self._cells_at = csr_array(corners, shape=(nodes, domain.mesh.elements))
+
+    def __call__(self, cells: BoolArray, merit: Array) -> BoolArray:
+        """Where there is a choice, it takes the cells of the highest merit, which runs from 0 to 1."""
+        domain = self._domain
+        cells = self._without_hinges((cells | domain.solid) & ~domain.void, merit)
+        held = domain.held(cells)
+        if held.any() and not held[domain.solid].all():
+            cells = self._without_hinges(self._joined(cells, held, merit), merit)
+            held = domain.held(cells)
+        if not domain.solid.any():
+            return held
+        parts = connected_components(self._graph(cells), directed=False)[1]
+        return np.isin(parts, parts[domain.solid])
+
+    def hinges(self, cells: BoolArray) -> BoolArray:
+        """The nodes around which the cells form more than one fan."""
+        fans = self._cells_at @ cells.astype(float)
+        joints = self._shared[cells[self.neighbours[:, 0]] & cells[self.neighbours[:, 1]]]
+        return fans - np.bincount(joints.ravel(), minlength=len(fans)) > 1
+
+    def _without_hinges(self, cells: BoolArray, merit: Array) -> BoolArray:
+        cells, allowed = cells.copy(), ~self._domain.void
+        while True:
+            before = cells.copy()
+            for around in np.split((hinges := self._cells_at[self.hinges(cells)]).indices, hinges.indptr[1:-1]):
+                if len(empty := around[allowed[around] & ~before[around]]):
+                    cells[empty[merit[empty].argmax()]] = True
+                elif len(spare := around[before[around] & ~self._domain.solid[around]]):  # void regions flank it
+                    cells[spare[merit[spare].argmin()]] = allowed[spare[merit[spare].argmin()]] = False
+            if np.array_equal(cells, before):
+                return cells
+
+    def _joined(self, cells: BoolArray, held: BoolArray, merit: Array) -> BoolArray:
+        """With the cheapest chain of cells from each loose part that must stay to what is held."""
+        domain, cells = self._domain, cells.copy()
+        prices = np.where(cells, 1e-6, np.sqrt(domain.areas / domain.areas.max()) / (merit + 0.01))
+        graph = self._graph(~domain.void, prices)
+        _, way, _ = dijkstra(graph, False, np.flatnonzero(held), return_predecessors=True, min_only=True)
+        passed = held.copy()
+        for cell in np.flatnonzero(domain.solid & ~held):
+            while cell >= 0 and not passed[cell]:
+                cells[cell] = passed[cell] = True
+                cell = way[cell]
+        return cells
+
+    def _graph(self, cells: BoolArray, prices: Array | None = None) -> coo_array:
+        links = self.neighbours[cells[self.neighbours[:, 0]] & cells[self.neighbours[:, 1]]]
+        lengths = np.ones(len(links)) if prices is None else prices[links].sum(axis=1)
+        return coo_array((lengths, links.T.astype(np.int32)), shape=(len(cells),) * 2)

@@ -1,0 +1,160 @@
+"""Topology optimisation of a continuum: a descent on densities, then a structure of solid cells trimmed to the target.
+
+The descent steers by a cheap picture of the limit surface. The job's method judges the structure that comes of it,
+and the trimming goes on until that method finds the targets met.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrbto.arrays import BoolArray
+from hpcrbto.models.offers.layout import Domain
+from hpcrbto.optimize.interface import Outcome, Step, Target, Task
+from hpcrbto.optimize.layout.continuation import STAGES
+from hpcrbto.optimize.layout.delivery import Delivery
+from hpcrbto.optimize.layout.demands import Demand, Factored, Reliable, uses_rays
+from hpcrbto.optimize.layout.level import Level
+from hpcrbto.optimize.layout.search import Found, closest_beta, search
+from hpcrbto.reliability.interface import Estimate
+from hpcrbto.reliability.methods import method
+
+_FAR_IN_BETA = 0.3  # a target that has moved further gets a new descent, and not only a new trim
+_AGREEMENT_IN_BETA = 0.006
+_JUDGEMENTS = 4
+_MOST_RELIEF = 1.0  # the overload that rounding a corner or shedding weight might take off the full domain
+
+
+@dataclass(frozen=True)
+class Options:
+    pass
+
+
+@dataclass(frozen=True)
+class Delivered:
+    cells: BoolArray
+    count: int | None  # at which the trimming stopped
+    estimate: Estimate | None
+    reachable: bool
+    offsets: tuple[float, ...] = ()  # the picture's β less the method's, for each target
+    assessments: int = 0
+    evaluations: int = 0
+
+
+@dataclass(frozen=True)
+class Carry:
+    found: Found
+    delivered: Delivered
+
+
+def refusal(task: Task, options: Options) -> str | None:
+    return deterministic_refusal(task)
+
+
+def deterministic_refusal(task: Task) -> str | None:
+    domain = task.problem.model.offer(Domain)
+    if domain is None:
+        return "only the material of a continuum can be laid out"
+    if task.problem.named:
+        return (
+            "a layout cannot be optimised together with [design.NAME] variables: leave out `filter_radius` to size the "
+            "given layout, or put their values in [define] to lay it out"
+        )
+    if not domain.structural.any():
+        return "no limit state depends on the layout: add one on the compliance, a displacement or the stress"
+    if (domain.solid | domain.void).all():
+        return "every cell is solid or void already, so there is nothing to lay out"
+    return None
+
+
+def design(task: Task, options: Options) -> Outcome:
+    return _lay_out(task, Reliable(task.targets))
+
+
+def deterministic(task: Task, safety_factor: float) -> Outcome:
+    return _lay_out(task, Factored(safety_factor))
+
+
+def _lay_out(task: Task, demand: Demand) -> Outcome:
+    level = Level.of(task.problem)
+    earlier = task.previous.carry if task.previous and isinstance(task.previous.carry, Carry) else None
+    betas = [target.beta for target in demand.targets]
+    if earlier and len(betas) == len(earlier.found.betas) and np.allclose(betas, earlier.found.betas, 0, _FAR_IN_BETA):
+        found = replace(earlier.found, steps=0, evaluations=0)
+    else:
+        worst = level.read(demand, 1.0 - level.domain.void, None).worst
+        relief = _MOST_RELIEF * (worst.shares @ level.domain.relievable > 0.9)
+        if worst.overload > relief:
+            return _out_of_reach(task, level, demand)
+        uniform = float(np.clip(max(1 + worst.overload, 0.0) ** (1 / STAGES[0].penalty), 0.05, 1.0))
+        start = earlier.found.variables if earlier else level.domain.start
+        found, earlier = search(task, level, demand, uniform if start is None else start), None
+    delivered = task.journal.load("delivered", Delivered)
+    if delivered is None:
+        delivered = _deliver(task, level, demand, found, earlier.delivered if earlier else None)
+        task.journal.save("delivered", delivered)
+    if not delivered.reachable:
+        return _out_of_reach(task, level, demand)
+    return Outcome(
+        task.problem,
+        level.design(delivered.cells).sizes,
+        delivered.estimate,
+        found.converged and (delivered.estimate is None or delivered.estimate.converged),
+        found.steps + delivered.assessments,
+        found.evaluations + delivered.evaluations,
+        carry=Carry(found, delivered),
+    )
+
+
+def _deliver(task: Task, level: Level, demand: Demand, found: Found, earlier: Delivered | None) -> Delivered:
+    delivery = Delivery(level, found.filtered)
+    wanted = np.array([target.beta for target in demand.targets])
+    count, estimate = (earlier.count, earlier.estimate) if earlier else (None, None)
+    offsets = np.array(earlier.offsets) if earlier else np.zeros(len(wanted))
+    estimates: list[Estimate] = []
+    while True:
+        aims = tuple(Target(target.event, beta) for target, beta in zip(demand.targets, wanted + offsets, strict=True))
+        trial = delivery.trimmed(Reliable(aims) if aims else demand, count)
+        count, judged = trial.count, np.zeros(0)
+        if not aims:
+            break
+        estimates.append(estimate := _estimate(task, level, trial.cells, estimate))
+        judged = np.array([estimate.of(target.event).beta for target in demand.targets])
+        with np.errstate(invalid="ignore"):
+            gaps = np.array(trial.betas) - judged
+        known = np.isfinite(gaps) & (np.minimum(judged, trial.betas) < wanted + 1)
+        errors = np.where(known, np.clip(gaps - offsets, -1.0, 1.0), 0.0)
+        met = (judged >= wanted - _AGREEMENT_IN_BETA / 6).all()
+        if (met and np.abs(errors).max() < _AGREEMENT_IN_BETA) or trial.overload > 0 or len(estimates) == _JUDGEMENTS:
+            break
+        offsets = offsets + errors
+    design = level.design(trial.cells)
+    objective, beta = level.objective(trial.cells)[0], closest_beta(demand, tuple(judged))
+    task.monitor(Step(objective, beta, "solid cells", lambda: task.problem.model.frame(design)))
+    evaluations = delivery.evaluations + sum(each.evaluations for each in estimates)
+    return Delivered(trial.cells, count, estimate, trial.overload <= 0, tuple(offsets), len(estimates), evaluations)
+
+
+def _estimate(task: Task, level: Level, cells: BoolArray, previous: Estimate | None) -> Estimate:
+    instance, assessor = task.problem.at(level.design(cells).sizes), task.assessor
+    events, beta = tuple(target.event for target in task.targets), max(target.beta for target in task.targets)
+    request = replace(assessor.request, events=events, target_beta=beta, previous=previous)
+    if assessor.name != "auto":
+        return assessor.estimate(instance.limit_state(), request)
+    chosen = method("directional" if uses_rays(instance) else "form")
+    return chosen.estimate(instance.limit_state(), request, chosen.Options())
+
+
+def _out_of_reach(task: Task, level: Level, demand: Demand) -> Outcome:
+    full = ~level.domain.void
+    estimate = _estimate(task, level, full, None) if demand.targets else None
+    if estimate is None:
+        found = f"it needs {1 + level.read(demand, full * 1.0, None).worst.overload:.3g} times its capacity"
+    else:
+        beta = closest_beta(demand, tuple(estimate.of(target.event).beta for target in demand.targets))
+        found = f"its β is {beta:.3f}" if beta is not None and np.isfinite(beta) else "it fails almost surely"
+    warning = f"even the full domain misses the target: {found}. Enlarge or thicken it, or ease the limit"
+    sizes = level.design(full).sizes
+    return Outcome(
+        task.problem, sizes, estimate, True, 1, estimate.evaluations if estimate else 1, None, False, (warning,)
+    )

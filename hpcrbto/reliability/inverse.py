@@ -67,7 +67,8 @@ def worst_points(
 def _first_directions(
     probe: Probe, columns: IntArray, beta: Array, previous: WorstPoints | None
 ) -> tuple[Array, IntArray]:
-    directions, owners = np.zeros((0, probe.dimension)), np.zeros(0, int)
+    directions: Array = np.zeros((0, probe.dimension))
+    owners: IntArray = np.zeros(0, int)
     if previous is not None and previous.points.shape[1] == probe.dimension:
         usable = np.isin(previous.columns, columns) & previous.points.any(axis=1)
         directions, owners = unit(previous.points[usable]), previous.columns[usable]

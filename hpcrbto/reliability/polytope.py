@@ -103,7 +103,7 @@ class _Fit:
         groups, found = self.scan.groups_of(self.probe.limit_state.modes, event), self.found
         parts = [self._union(each) for each in (groups[:, None] if event == "sum" else [groups])]
         pf = sum(part[0] for part in parts)
-        rows, slopes = (np.concatenate([part[field] for part in parts]) for field in (1, 2))  # type: ignore[arg-type]
+        rows, slopes = (np.concatenate([part[field] for part in parts]) for field in (1, 2))
         if event == "sum" and found.excess.any():
             shares = self.rule.probability(np.ones(len(found.excess)))[1]
             pf += float(shares @ found.excess / shares.sum())

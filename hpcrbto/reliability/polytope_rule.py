@@ -57,9 +57,8 @@ class PolytopeRule:
         """The mass outside the polytope, and its derivative in each radius: 0 for one above `max_radius`."""
         capped = np.minimum(radii, min(self.max_radius, 1e3))
         if self.dimension == 1:
-            pf, slope = float(chi_tail(capped, 1).mean()), -chi_density(capped, 1) / 2
-        else:
-            pf, slope = self._integrate(capped)
+            return float(chi_tail(capped, 1).mean()), -chi_density(capped, 1) / 2 * (radii <= capped)
+        pf, slope = self._integrate(capped)
         return min(pf, 1.0), slope * (radii <= capped)
 
     def _integrate(self, radii: Array) -> tuple[float, Array]:

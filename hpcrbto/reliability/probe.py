@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray
+from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.parallel.pool import SerialPool
 from hpcrbto.reliability.interface import LimitState
 
@@ -31,11 +31,11 @@ class Probe:
     def reduced(self, points: Array, reduce: Callable[[Array, slice], Array]) -> Array:
         """`reduce(margins, rows)` of each piece of the points, joined: only that travels between the ranks."""
 
-        def piece(rows: slice) -> tuple[Array, Array]:
+        def piece(rows: slice) -> tuple[Array, BoolArray]:
             with np.errstate(all="ignore"):
                 margins = np.asarray(self.limit_state.margins(np.asfortranarray(points[rows])), float)
                 undefined = np.isnan(margins)
-                return reduce(np.where(undefined, -np.inf, margins), rows), undefined.any(axis=1)
+                return reduce(np.where(undefined, -np.inf, margins), rows), np.asarray(undefined.any(axis=1))
 
         if not len(points):
             return reduce(np.zeros((0, self.limit_state.modes.columns)), slice(0, 0))

@@ -34,13 +34,13 @@ def refusal(limit_state: LimitState, options: Options) -> str | None:
 
 def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
     found = survey(limit_state, request, options)
-    made, facets, warnings = frames(found, request), [], {}
+    made, facets, warnings = frames(found, request), [], []
     for row, frame in enumerate(made):
         facet, trouble = _fit(frame, options.formula, request.gradient) if len(frame.tangents) else (None, "")
         facets.append(facet or Facet.flat(found.planes, row))
         if trouble:
-            warnings[f"'{limit_state.modes.names[limit_state.modes.state[frame.column]]}': {trouble}"] = None
-    return assemble("sorm", found, facets, request, list(warnings), warm_start(made))
+            warnings.append(f"'{limit_state.modes.names[limit_state.modes.state[frame.column]]}': {trouble}")
+    return assemble("sorm", found, facets, request, sorted(set(warnings)), warm_start(made))
 
 
 def _fit(frame: Frame, formula: str, gradient: bool) -> tuple[Facet | None, str]:
@@ -117,7 +117,7 @@ def tvedt(beta: float, curvatures: Array) -> tuple[float, float, Array]:
         roots = (1 + curvatures * s[:, None, None]) ** -0.5
         return s * s / 2 - s * beta - np.log(s) + np.log(roots.mean(axis=1)).sum(axis=1), roots
 
-    branch = 1 / max(-curvatures.min(), 1 / 60)
+    branch = 1 / max(-float(curvatures.min()), 1 / 60)
     trials = branch * np.geomspace(1e-3, 0.95, 200)
     saddle = trials[exponent(trials)[0].argmin()]
     step = max(min(saddle, branch - saddle, 1.0) / 5, 1e-4)

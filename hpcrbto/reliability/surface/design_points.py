@@ -109,7 +109,7 @@ def _from_scouts(search: Search, planes: Planes, starts: int) -> Planes:
     probe, mode = search.probe, search.probe.limit_state.modes.mode
     least = _least(search, planes)
     known = least[np.isfinite(least)]
-    radius = max(min(known.max(), known.min() + 2) + 1.5, 3.5) if len(known) else 4.5
+    radius = max(min(float(known.max()), float(known.min()) + 2) + 1.5, 3.5) if len(known) else 4.5
     left = np.full(mode[-1] + 1, starts)
     for attempt in range(2):
         nearest = unit(planes.points[np.argsort(planes.betas, kind="stable")[:32]])

@@ -124,7 +124,7 @@ def _weighted(survey: Survey, facets: Sequence[Facet], parts: Sequence[_Part]) -
     planes = survey.planes
     points, columns, weights = [planes.normals[:0]], [planes.columns[:0]], [np.zeros(0)]
     for part in parts:
-        for row, slope, centre in zip(part.rows, part.slopes, part.centres, strict=True):
+        for row, slope, centre in zip(part.rows.tolist(), part.slopes, part.centres, strict=True):
             if slope == 0:
                 continue
             at, by = facets[row].points, facets[row].weights

@@ -34,7 +34,11 @@ def refine(functions: Functions, ends: Array, values: Array, within: float) -> t
         guess = _interpolate(recent[rows], heights[rows], ends[rows], values[rows])
         step = abs(guess - last)
         inside = (guess >= low) & (guess <= high)
-        found = inside & (step < within) & (abs(heights[rows, 2]) < 10 * within) & np.isfinite(steps[rows, 1])
+        # Beside a steep wall a small step proves nothing, unless the chords to both earlier points agree with it.
+        with np.errstate(invalid="ignore"):
+            rise, run = abs(heights[rows, :2] - heights[rows, 2:]), abs(recent[rows, :2] - recent[rows, 2:])
+            agreed = (abs(heights[rows, 2:]) * run <= 100 * within * rise).all(axis=1)
+        found = inside & (step < within) & (abs(heights[rows, 2]) < 10 * within) & agreed
         gaining = np.maximum(step, within) < 0.5 * steps[rows, 0]
         guess = np.where(found | (inside & gaining), guess, (low + high) / 2)
         narrow = ~found & (high - low < within)

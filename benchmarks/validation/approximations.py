@@ -73,7 +73,7 @@ def exact_gradient(name: str) -> Array:
     )
 
 
-def liu(name: str, method_name: str, truth: Array, order: str = "213", **options: Any) -> tuple[float, float]:
+def liu(name: str, method_name: str, truth: Array, order: str = "213") -> tuple[float, float]:
     """β, and the angle in degrees between the method's gradient and the true one.
 
     The `order` in which the variables are declared turns the standard normal axes, and so SML's tangent basis.
@@ -83,7 +83,9 @@ def liu(name: str, method_name: str, truth: Array, order: str = "213", **options
     job["correlation"] = [{"between": ["v1", "v2"], "value": 0.2}]
     job["design"] = {f"x{i + 1}": {"lower": 0.0, "upper": 4.0, "start": float(x)} for i, x in enumerate(_DESIGN)}
     problem, module = problem_of(hpcrbto.load_job(job), Ranks.serial()), method(method_name)
-    found = module.estimate(problem.at(_DESIGN).limit_state(), Request(gradient=True), module.Options(**options)).system
+    found = module.estimate(
+        problem.at(_DESIGN).limit_state(), Request(gradient=True), module.Options(multipoint=False)
+    ).system
     gradient = problem.gradient(_DESIGN, found.points)
     cosine = gradient @ truth / np.linalg.norm(gradient) / np.linalg.norm(truth)
     return found.beta, float(np.degrees(np.arccos(min(cosine, 1.0))))
@@ -113,11 +115,12 @@ def main() -> None:
     ]
     print(table(["method", *(f"n = {n}" for n in dimensions)], rows))
     print("\nβ, and the error in the direction of Pf's gradient; Table 2 of Liu et al. (2016) in brackets.")
-    print("SML is orthogonal fitting, with the variables declared in the order v2, v1, v3: that sets its tangents.\n")
+    print("Both have `multipoint = false`, as published. SML is orthogonal fitting, with the variables declared in the")
+    print("order v2, v1, v3: that sets its tangents.\n")
     rows = []
     for name, (_, paper_form, paper_sml, paper_angle) in LIU.items():
         truth = exact_gradient(name)
-        form, sml = liu(name, "form", truth, multipoint=False), liu(name, "sml", truth)
+        form, sml = liu(name, "form", truth), liu(name, "sml", truth)
         turned = liu(name, "sml", truth, order="123")
         rows.append(
             [

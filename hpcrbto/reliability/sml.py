@@ -1,7 +1,7 @@
 """Segmental multi-point linearisation (Liu, Paulino and Gardoni 2016): plane segments through points of the surface.
 
-Each column is fitted about its reference point. A fitting point's weight (equation 14) is the derivative of the fitted
-probability in its segment's position.
+Each column is fitted about its reference point, and about design points too far from that for its segments to reach.
+A fitting point's weight (equation 14) is the derivative of the fitted probability in its segment's position.
 """
 
 from dataclasses import dataclass, replace
@@ -31,6 +31,7 @@ _MOST_VARIABLES = {"orthogonal": 1000, "tangent": 200, "step": 6}
 class Options(SearchOptions):
     fitting: Literal["orthogonal", "tangent", "step"] = "orthogonal"
     reference: tuple[float, ...] | None = None  # a direction in standard normal space; default: the design point's
+    multipoint: bool = True  # False is the paper's method: one reference point for each column
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,16 +50,30 @@ def refusal(limit_state: LimitState, options: Options) -> str | None:
 
 def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
     found, warnings = _reference_points(limit_state, request, options)
+    warm, shares = found.warm_start(), _shares(found.planes)
+    if not options.multipoint or options.fitting == "step":  # a grid of steps covers the whole surface
+        shares = (np.diff(found.planes.columns, prepend=-1) > 0).astype(float)
+    found, shares = replace(found, planes=found.planes[shares > 0]), shares[shares > 0]
     made = frames(found, request)
     fit = {"orthogonal": _orthogonal, "tangent": _tangent, "step": _step}[options.fitting]
-    facets = [Facet.of(*fit(frame, request.gradient), frame.sign) for frame in made]
-    return assemble("sml", found, facets, request, warnings, warm_start(made))
+    facets = []
+    for frame, share in zip(made, shares, strict=True):
+        beyond, points, slopes = fit(frame, request.gradient)
+        facets.append(Facet.of(share * beyond, points, share * slopes, frame.sign))
+    return assemble("sml", found, facets, request, warnings, warm | warm_start(made))
+
+
+def _shares(planes: Planes) -> Array:
+    """How far each design point counts: not within 45° of a nearer one, whose segments reach it, and fully from 60°."""
+    nearer = np.tril(planes.columns[:, None] == planes.columns, -1)
+    cosines = np.where(nearer, planes.normals @ planes.normals.T, -1.0).max(axis=1, initial=-1.0)
+    return np.clip((0.7 - cosines) / 0.2, 0, 1)
 
 
 def _reference_points(limit_state: LimitState, request: Request, options: Options) -> tuple[Survey, list[str]]:
     """A column whose surface the user's direction does not meet falls back on its design point."""
     if options.reference is None:
-        return nearest_only(survey(limit_state, request, options)), []
+        return survey(limit_state, request, options), []
     probe = Probe(limit_state, options.difference_step)
     origin, modes = probe.origin(), limit_state.modes
     sign, directions = np.where(origin < 0, -1.0, 1.0), np.tile(unit(np.array(options.reference)), (len(origin), 1))
@@ -82,7 +97,8 @@ def _reference_points(limit_state: LimitState, request: Request, options: Option
 class _Fitting:
     """One point for each half axis: the frame's own axis first, then its tangents, then their opposites."""
 
-    on_axis: BoolArray  # the others lie off their axis, on a line parallel to the frame's
+    on_axis: BoolArray
+    off_axis: BoolArray  # on a line parallel to the frame's axis
     positions: Array  # along its line; inf where there is no point
     points: Array
     shifts: Array
@@ -111,13 +127,19 @@ def _fitting_points(frame: Frame, gradient: bool) -> _Fitting:
     points, moves = lines.at(np.where(on_axis, positions, 0.0)), shifts(probe, lines, positions, smooth & gradient)
     off = ~on_axis & (np.arange(2 * count) != count)
     positions[off], points[off], moves[off] = frame.surface(offset * axes[off], gradient)
-    return _Fitting(on_axis, positions, points, moves, offset)
+    # A point beyond the plane of another of the column's frames is that frame's to count.
+    planes = frame.survey.planes
+    others = planes[(planes.columns == frame.column) & (frame.sign * planes.normals @ frame.axis < 0.9)]
+    theirs = (frame.sign * (points @ others.normals.T - 0.95 * others.betas) > 0).any(axis=1)
+    theirs[0] = False
+    positions[theirs] = np.inf
+    return _Fitting(on_axis & ~theirs, off & ~theirs, positions, points, moves, offset)
 
 
 def _orthogonal(frame: Frame, gradient: bool) -> tuple[float, Array, Array]:
     """Appendix C, with each off-axis segment's term weighted by its share p."""
     fit, count = _fitting_points(frame, gradient), len(frame.axis)
-    off = np.flatnonzero(~fit.on_axis & (np.arange(2 * count) != count))
+    off = np.flatnonzero(fit.off_axis)
     partition = float(ndtr(-_PARTITION * fit.offset))
 
     def probability(tails: Array) -> Array:

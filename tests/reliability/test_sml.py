@@ -16,7 +16,7 @@ def test_table_2_of_liu_et_al_is_reproduced(name):
     truth = exact_gradient(name)
     beta, angle = liu(name, "sml", truth)
     assert beta == pytest.approx(LIU[name][2], abs=0.05) and angle < 8
-    assert liu(name, "form", truth, multipoint=False)[0] == pytest.approx(LIU[name][1], abs=0.02)
+    assert liu(name, "form", truth)[0] == pytest.approx(LIU[name][1], abs=0.02)
 
 
 def parabola(x, fitting):
@@ -53,6 +53,14 @@ def test_step_fitting_of_a_parabola_is_nine_steps():
     heights = 3 - 0.1 * middles**2
     expected = shares @ ndtr(-heights), shares @ (norm.pdf(heights) * middles**2)
     assert parabola(0.1, "step") == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("fitting", ["orthogonal", "tangent"])
+def test_a_second_design_point_that_no_axis_meets_is_counted_once(fitting):
+    state = limit_state(9, lambda u: np.minimum(3 - u[0], 3.1 - u[1:].sum(axis=0) / np.sqrt(8)))
+    both, single = (sml.estimate(state, Request(), sml.Options(fitting=fitting, multipoint=m)) for m in (True, False))
+    assert both.system.pf == pytest.approx(ndtr(-3) + ndtr(-3.1), rel=0.01)
+    assert single.system.pf == pytest.approx(ndtr(-3), rel=0.01)
 
 
 def test_a_reference_that_misses_the_surface_falls_back_with_a_warning():

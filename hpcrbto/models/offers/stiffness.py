@@ -1,0 +1,14 @@
+"""Any truss as one of least compliance: a convex problem, whose solution is a sparse layout to start from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hpcrbto.arrays import Array, Samples
+from hpcrbto.models.offers.compliance import ComplianceTruss
+
+
+@dataclass(frozen=True)
+class StiffnessProxy:
+    truss: ComplianceTruss  # as at the start, with mean properties, free areas and no loads
+    forces: Callable[[Samples], Array]  # (dofs, load cases · samples), without self-weight
+    sizes: Callable[[Array], Array]  # the model's sizes from its bars' areas

@@ -16,8 +16,8 @@ def add_job(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_output(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="DIR", help="the result folder (default: results/<the job's stem>)")
+def add_output(parser: argparse.ArgumentParser, default: str = "results/<the job's stem>") -> None:
+    parser.add_argument("-o", "--output", metavar="DIR", help=f"the result folder (default: {default})")
     parser.add_argument("--fresh", action="store_true", help="start again, removing what hpcrbto wrote in DIR")
     parser.add_argument("--quiet", action="store_true", help="print nothing but errors and warnings")
 

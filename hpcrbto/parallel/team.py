@@ -1,7 +1,8 @@
 """A set of ranks that act together, and its serial twin, which needs no MPI."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any, Protocol, TypeVar
 
@@ -100,3 +101,14 @@ def all_arrive(team: Team, seconds: float = 3.0) -> bool:
             return False
         time.sleep(0.002)
     return True
+
+
+@contextmanager
+def divided(team: Team, part: int) -> Iterator[Team]:
+    """The ranks that give the same `part`. Collective."""
+    if team.size == 1:
+        yield team
+        return
+    comm = team.comm.Split(part, team.rank)
+    yield own_team(comm)
+    comm.Free()

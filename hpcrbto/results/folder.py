@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from fnmatch import fnmatch
 from pathlib import Path
 
 from hpcrbto.errors import InputError, RunError
@@ -24,15 +25,18 @@ class ResultFolder:
     def __init__(self, path: Path, job_hash: str) -> None:
         self.path, self.job_hash = path, job_hash
 
-    def check(self, fresh: bool) -> None:
-        """Refuses a folder that cannot be written, or in which something would be lost. Changes nothing."""
+    def check(self, fresh: bool, writes: frozenset[str] = PRODUCT_FILES, beside: str = "") -> None:
+        """Refuses a folder that cannot be written, or in which something would be lost. Changes nothing.
+
+        `beside` is a pattern for the entries that are checked as result folders of their own.
+        """
         self._check_writable()
         if not self.path.exists():
             return
         owner, ours = self._manifest()
         present = {entry.name for entry in self.path.iterdir() if not entry.name.startswith(".hpcrbto")}
-        foreign = sorted(present - ours - set(_LITTER))
-        if clashes := [name for name in foreign if name in PRODUCT_FILES]:
+        foreign = sorted(name for name in present - ours - set(_LITTER) if not fnmatch(name, beside))
+        if clashes := [name for name in foreign if name in writes]:
             raise self._refusal(
                 f"its {clashes[0]} was not written by hpcrbto and would be lost; choose another with -o"
             )
@@ -50,8 +54,8 @@ class ResultFolder:
                 f"holds other files ({names}); choose another with -o, or write beside them with --fresh"
             )
 
-    def begin(self, job_text: str, fresh: bool) -> None:
-        """Clears what an earlier run wrote, but for this job's checkpoints, and stores the job."""
+    def begin(self, fresh: bool) -> None:
+        """Clears what an earlier run wrote, but for this job's checkpoints."""
         ours = self._manifest()[1]
         kept = ours & {CHECKPOINT, PREVIOUS_CHECKPOINT} if self.resumes(fresh) else set()
         # The summary goes first: a folder that has one is complete.
@@ -60,7 +64,6 @@ class ResultFolder:
         for partial in self.path.glob(f"{_PARTIAL}*"):
             partial.unlink()
         self._record(kept)
-        self.write_text("job.toml", job_text)
 
     def resumes(self, fresh: bool) -> bool:
         return not fresh and self._manifest()[0] == self.job_hash

@@ -1,7 +1,5 @@
 """The course of an optimisation: a row for every iteration, and the design at as many as fit in memory."""
 
-import csv
-import io
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -12,6 +10,7 @@ from hpcrbto.arrays import Array
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.parallel.team import Team
 from hpcrbto.results.folder import ResultFolder
+from hpcrbto.results.spreadsheet import csv_text
 from hpcrbto.results.xdmf import write_series
 
 _MOST_FRAMES = 256
@@ -82,14 +81,12 @@ class History:
     def write(self, folder: ResultFolder) -> None:
         if not self.rows:
             return
-        text = io.StringIO()
-        table = csv.writer(text, lineterminator="\n")
-        table.writerow(("iteration", "objective", "beta", "pf", "note"))
+        lines: list[tuple[object, ...]] = [("iteration", "objective", "beta", "pf", "note")]
         for iteration, row in enumerate(self.rows, 1):
             known = row.beta is not None and np.isfinite(row.beta)
-            figures = (f"{row.beta:.6g}", f"{ndtr(-row.beta):.6g}") if known and row.beta is not None else ("", "")
-            table.writerow((iteration, f"{row.objective:.10g}", *figures, row.note))
-        folder.write_text("history.csv", text.getvalue())
+            figures = (row.beta, float(ndtr(-row.beta))) if known and row.beta is not None else (None, None)
+            lines.append((iteration, row.objective, *figures, row.note))
+        folder.write_text("history.csv", csv_text(lines))
         if self.frames:
             write_series(folder, list(self.frames.values()), list(self.frames))
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
+from hpcrbto.errors import InputError
 from hpcrbto.geometry.mesh import Mesh
-from hpcrbto.results.folder import ResultFolder
+from hpcrbto.results.folder import MANIFEST, ResultFolder
 from hpcrbto.version import __version__
 
 RESULT_FORMAT = 1
@@ -78,3 +79,23 @@ def versions() -> dict[str, str]:
 
 def write_summary(folder: ResultFolder, summary: Mapping[str, Any]) -> None:
     folder.write_text("summary.json", json.dumps(plain(summary), indent=2, allow_nan=False) + "\n")
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Raises `InputError` for a folder that holds no summary that this version understands."""
+    path = folder / "summary.json"
+    if not path.is_file():
+        cause = (
+            "there is no such folder" if not folder.is_dir() else "has no summary.json, so it is not a result folder"
+        )
+        if (folder / MANIFEST).exists():
+            cause = "has no summary.json: its run has not finished; run the same command again to resume it"
+        raise InputError("", cause, str(folder))
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8-sig"))
+        version, _ = int(summary["format"]), summary["job_hash"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError("", "is damaged, or was not written by hpcrbto", str(path)) from None
+    if version > RESULT_FORMAT:
+        raise InputError("format", f"is {version}, but this version reads result format {RESULT_FORMAT}", str(path))
+    return summary

@@ -44,6 +44,9 @@ class Keeper:
             self._history.restore(self._course)
         self._clock.start_stretch()
 
+    def write_nothing(self) -> None:
+        self._folder = None
+
     def load(self, name: str, kind: type[State], owned: IntArray | None = None) -> State | None:
         if name == self._awaited:
             self._awaited = ""

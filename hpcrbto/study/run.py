@@ -3,6 +3,7 @@
 import os
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from hpcrbto.errors import Interrupted
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.job.schema import Job
+from hpcrbto.optimize.interface import Outcome
+from hpcrbto.optimize.problem import Problem
 from hpcrbto.parallel.signals import Signals
 from hpcrbto.parallel.team import Team, on_root, own_team
 from hpcrbto.results.checkpoint import Checkpoint, read_checkpoint
@@ -33,11 +36,20 @@ def run(job: Job, output: str | os.PathLike[str] | None = None, comm: Any = None
     `fresh` is as `--fresh`. Raises `InputError` for a job or a folder that cannot be used.
     """
     world = own_team(comm)
-    return world.broadcast(run_study(job, None if output is None else Path(output), world, Deaf(), Signals(), fresh))
+    result, _ = run_study(job, None if output is None else Path(output), world, Deaf(), Signals(), fresh)
+    return world.broadcast(result)
 
 
-def run_study(job: Job, output: Path | None, world: Team, listener: Listener, signals: Signals, fresh: bool) -> Result:
-    """Collective. Only rank 0's result has the design's arrays."""
+def run_study(
+    job: Job,
+    output: Path | None,
+    world: Team,
+    listener: Listener,
+    signals: Signals,
+    fresh: bool,
+    warm_start: Outcome | None = None,
+) -> tuple[Result, Outcome | None]:
+    """Collective. Only rank 0's result has the design's arrays. The outcome can warm-start other targets."""
     folder = ResultFolder(output, job_hash(job)) if output else None
     if folder:
         on_root(world, lambda: folder.check(fresh))
@@ -47,21 +59,38 @@ def run_study(job: Job, output: Path | None, world: Team, listener: Listener, si
         session.journal.resume(checkpoint)
         if checkpoint.states:
             session.listener.stage("Resuming from the checkpoint")
+        warm_start = None if checkpoint.states else _carried_over(warm_start, problem)
+        if warm_start:  # a resumed run would lack it, and so could not follow this run's states
+            session.journal.write_nothing()
+        outcome = None
         try:
-            findings = optimise(session, problem)[0] if job.optimize else analyse(session, problem)
+            if job.optimize:
+                findings, outcome = optimise(session, problem, warm_start)
+            else:
+                findings = analyse(session, problem)
+            shape, summary = _shape(findings), summarise(session, findings)
         except Interrupted as stop:
             summary, shape = heading(session, "interrupted") | {"warnings": [f"stopped by {stop}"]}, None
-        else:
-            shape, summary = _shape(findings), summarise(session, findings)
         summary["warnings"] += checkpoint.warnings
-        return _conclude(session, summary, shape, folder)
+        return _conclude(session, summary, shape, folder), outcome
+
+
+def _carried_over(outcome: Outcome | None, problem: Problem) -> Outcome | None:
+    """An earlier run's outcome on this run's problem, since the earlier one's communicators are gone."""
+    if outcome is None:
+        return None
+    if not problem.team.max(float(len(outcome.x) != len(problem.start))):
+        return replace(outcome, problem=problem)
+    # A pruned truss would fix the layout. Only a convex search, which can add bars again, goes on from one.
+    return replace(outcome, problem=problem, x=problem.start) if outcome.gap is not None else None
 
 
 def _take_over(folder: ResultFolder, job: Job, fresh: bool, stack: ExitStack) -> Checkpoint:
     stack.enter_context(locked(folder.path))
     folder.check(fresh)  # again, since another run may have been here during the set-up
     checkpoint = read_checkpoint(folder) if folder.resumes(fresh) else Checkpoint()
-    folder.begin(job_as_run(job), fresh)
+    folder.begin(fresh)
+    folder.write_text("job.toml", job_as_run(job))
     return checkpoint
 
 

@@ -40,7 +40,8 @@ def next_handle():
     comm.Free()
     return handle
 
-job = hpcrbto.load_job({str(JOBS / "bridge.toml")!r}, ["model.grid.nodes=[5, 3]", "optimize.tolerance=0.5", "parallel.group_size=2"])
+overrides = ["model.grid.nodes=[5, 3]", "optimize.tolerance=0.5", "parallel.group_size=2"]
+job = hpcrbto.load_job({str(JOBS / "bridge.toml")!r}, overrides)
 handles = [hpcrbto.run(job, comm=MPI.COMM_WORLD) and next_handle() for _ in range(6)]
 assert max(handles[3:]) <= max(handles[:3]), handles
 print("done")

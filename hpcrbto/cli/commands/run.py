@@ -31,7 +31,7 @@ def _run(arguments: argparse.Namespace, world: "Team", signals: Signals) -> int:
     job = load_job(arguments.job, arguments.overrides)
     output = output_of(arguments)
     with progress(silent=arguments.quiet or world.rank > 0) as listener:
-        result = run_study(job, output, world, listener, signals, arguments.fresh)
+        result, _ = run_study(job, output, world, listener, signals, arguments.fresh)
     if world.rank == 0:
         if not arguments.quiet:
             print(closing_summary(result))

@@ -1,0 +1,77 @@
+"""Run a job for each value of a key, and write a table and a curve."""
+
+import argparse
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpcrbto.cli import exit_codes
+from hpcrbto.cli.job_arguments import add_job, add_output
+from hpcrbto.errors import InputError
+from hpcrbto.parallel.signals import Signals
+
+if TYPE_CHECKING:
+    from hpcrbto.parallel.team import Team
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+    parser.add_argument("values", metavar="KEY=V1,V2,…", help="such as optimize.beta=2,2.5,3")
+    add_output(parser, "results/<the job's stem>-sweep")
+
+
+def execute(arguments: argparse.Namespace, world: "Team") -> int:
+    with Signals().listening() as signals:
+        return _sweep(arguments, world, signals)
+
+
+def _sweep(arguments: argparse.Namespace, world: "Team", signals: Signals) -> int:
+    from hpcrbto.cli.progress import Lines
+    from hpcrbto.job.read import toml_value
+    from hpcrbto.study.load import load_job
+    from hpcrbto.study.session import Deaf
+    from hpcrbto.study.sweep import Point, sweep
+
+    key, labels = split_values(arguments.values)
+    points = [
+        Point(text, toml_value(text), load_job(arguments.job, [*arguments.overrides, f"{key}={text}"]))
+        for text in labels
+    ]
+    output = Path(arguments.output or Path("results") / f"{Path(arguments.job).stem}-sweep")
+    summaries = sweep(key, points, output, world, Deaf() if arguments.quiet else Lines(), signals, arguments.fresh)
+    for label, summary in zip(labels, summaries, strict=True) if world.rank == 0 else ():
+        if not arguments.quiet:
+            print(f"  {key} = {label:<10} {_outcome(summary)}")
+        for warning in summary["warnings"] if summary else ():
+            print(f"warning: {key} = {label}: {warning}", file=sys.stderr)
+    if world.rank == 0 and not arguments.quiet:
+        print(f"  sweep.csv, sweep.png and a folder for each value are in {output}")
+    return max(exit_codes.OF_STATUS[summary["status"] if summary else "interrupted"] for summary in summaries)
+
+
+def split_values(text: str) -> tuple[str, list[str]]:
+    """At the commas that stand outside brackets, so that a value may be a list or an expression."""
+    key, _, listing = text.partition("=")
+    labels, depth = [""], 0
+    for letter in listing:
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter == "," and depth == 0:
+            labels.append("")
+        else:
+            labels[-1] += letter
+    labels = [label.strip() for label in labels]
+    if not key.strip() or not all(labels):
+        raise InputError("", f"expected KEY=V1,V2,…, such as optimize.beta=2,2.5,3, not '{text}'")
+    return key.strip(), labels
+
+
+def _outcome(summary: Mapping[str, Any] | None) -> str:
+    from hpcrbto.results.sweep_table import best_figures
+
+    if summary is None:
+        return "not started"
+    figures = {summary["objective_name"]: summary["objective"], "β": best_figures(summary).get("beta")}
+    return f"{summary['status']:<14}" + "  ".join(
+        f"{name} {value:.6g}" for name, value in figures.items() if value is not None
+    )

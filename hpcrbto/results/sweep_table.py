@@ -1,0 +1,83 @@
+"""A sweep's table and curve."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hpcrbto.results.folder import ResultFolder
+from hpcrbto.results.spreadsheet import csv_text
+
+SWEEP_FILES = frozenset({"sweep.csv", "sweep.png"})
+Row = tuple[str, Any, str, Mapping[str, Any] | None]
+"""The value as typed, the value, the point's folder, and its summary if it has one."""
+
+
+def best_figures(summary: Mapping[str, Any]) -> Mapping[str, Any]:
+    return summary["verified"] or summary["estimate"] or {}
+
+
+def write_sweep(folder: ResultFolder, key: str, rows: Sequence[Row]) -> None:
+    lines: list[Sequence[Any]] = [
+        (key, "status", "objective", "beta", "pf", "pf_low", "pf_high", "gap", "seconds", "folder")
+    ]
+    for label, value, name, summary in rows:
+        figures = best_figures(summary) if summary else {}
+        lines.append(
+            (
+                value if _is_number(value) else label,
+                summary["status"] if summary else "not_started",
+                summary and summary["objective"],
+                figures.get("beta"),
+                figures.get("pf"),
+                *(figures.get("pf_interval") or (None, None)),
+                summary and summary["gap"],
+                summary and round(summary["seconds"]["total"], 2),
+                name,
+            )
+        )
+    folder.write_text("sweep.csv", csv_text(lines))
+    _plot(folder, key, [row for row in rows if row[3] and row[3]["status"] != "interrupted"])
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _plot(folder: ResultFolder, key: str, rows: Sequence[Any]) -> None:
+    """The objective of an optimisation, or the β of an analysis."""
+    from matplotlib.figure import Figure
+
+    if not rows:
+        return
+    numeric = all(_is_number(row[1]) for row in rows)
+    rows = sorted(rows, key=lambda row: row[1]) if numeric else rows
+    places = [row[1] if numeric else position for position, row in enumerate(rows)]
+    name, heights = zip(*(_height(row[3]) for row in rows), strict=True)
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(places, heights, "o-" if numeric else "o", color="#1f5fa8")
+    if bad := [
+        (place, height) for place, height, row in zip(places, heights, rows, strict=True) if row[3]["status"] != "ok"
+    ]:
+        axes.plot(*zip(*bad, strict=True), "x", color="#c0392b", markersize=12, label="not ok")
+        axes.legend()
+    if not numeric:
+        axes.set_xticks(places, [row[0] for row in rows], parse_math=False)
+    elif min(places) > 0 and max(places) >= 100 * min(places):
+        axes.set_xscale("log")
+    axes.set_xlabel(key, parse_math=False)
+    axes.set_ylabel(name[0], parse_math=False)
+    axes.set_title(rows[0][3]["title"], parse_math=False)
+    axes.grid(alpha=0.3)
+    with folder.writing("sweep.png") as partial:
+        figure.savefig(partial, dpi=150, format="png")
+
+
+def _height(summary: Mapping[str, Any]) -> tuple[str, float]:
+    if summary["strategy"]:
+        name, value = summary["objective_name"], summary["objective"]
+    elif summary["estimate"]:
+        name, value = "β", best_figures(summary)["beta"]
+    else:
+        name, value = next(iter((summary["responses"] or {"objective": summary["objective"]}).items()))
+    return name, math.nan if value is None else value

@@ -1,0 +1,105 @@
+"""One job for several values of a key: what reliability, or anything else, costs."""
+
+import hashlib
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.schema import Job
+from hpcrbto.optimize.interface import Outcome
+from hpcrbto.parallel.signals import Signals
+from hpcrbto.parallel.team import Team, divided, on_root
+from hpcrbto.results.folder import ResultFolder
+from hpcrbto.results.lock import locked
+from hpcrbto.results.summary import read_summary
+from hpcrbto.results.sweep_table import SWEEP_FILES, write_sweep
+from hpcrbto.study.check import understand
+from hpcrbto.study.identity import job_hash
+from hpcrbto.study.run import run_study
+from hpcrbto.study.session import Deaf, Listener
+
+# These leave the problem as it is, so that one point can start from the last.
+_TARGET_KEYS = ("beta", "pf")
+
+
+@dataclass(frozen=True)
+class Point:
+    label: str  # the value as it was typed
+    value: Any
+    job: Job
+
+    @property
+    def folder_name(self) -> str:
+        safe = "".join(letter if letter.isalnum() or letter in "+-." else "_" for letter in self.label)
+        suffix = (
+            "" if safe == self.label and len(safe) <= 40 else "-" + hashlib.sha256(self.label.encode()).hexdigest()[:6]
+        )
+        return f"at-{safe[:40]}{suffix}"
+
+
+def sweep(
+    key: str, points: Sequence[Point], output: Path, world: Team, listener: Listener, signals: Signals, fresh: bool
+) -> list[dict[str, Any] | None]:
+    """Each point's summary, or None for one that a stop kept from starting. Collective.
+
+    The ranks form teams, and each team takes a run of neighbouring values. Points that are finished are not run again.
+    """
+    table = ResultFolder(output, f"sweep of {key}")
+    folders = [ResultFolder(output / point.folder_name, job_hash(point.job)) for point in points]
+    warm = key.lower().rsplit(".", 1)[-1] in _TARGET_KEYS
+    on_root(world, lambda: _check(table, folders, fresh))
+    for point in points[:1] if warm else points:
+        understand(point.job, world)
+    with ExitStack() as stack:
+        summaries = on_root(world, lambda: _begin(table, folders, fresh, stack))
+        pending = [index for index, summary in enumerate(summaries) if summary is None]
+        teams = _team_count(points, len(pending), world.size)
+        number = world.rank * teams // world.size
+        mine = pending[len(pending) * number // teams : len(pending) * (number + 1) // teams]
+        found: dict[int, dict[str, Any]] = {}
+        with divided(world, number) as team:
+            previous: Outcome | None = None
+            for index in mine:
+                point = points[index]
+                result, outcome = run_study(point.job, folders[index].path, team, Deaf(), signals, fresh, previous)
+                found[index], previous = dict(result.summary), outcome if warm else None
+                if team.rank == 0:
+                    listener.stage(f"{key} = {point.label}: {result.status}")
+                if result.status == "interrupted":
+                    break
+        for part in world.allgather(found):
+            summaries = [part.get(index, summary) for index, summary in enumerate(summaries)]
+        rows = [
+            (point.label, point.value, point.folder_name, summary)
+            for point, summary in zip(points, summaries, strict=True)
+        ]
+        on_root(world, lambda: write_sweep(table, key, rows))
+    return summaries
+
+
+def _team_count(points: Sequence[Point], pending: int, ranks: int) -> int:
+    """As many teams as can be kept busy, each a whole number of groups."""
+    sizes = {size for point in points if isinstance(size := point.job.parallel.group_size, int)}
+    counts = range(1, max(min(pending, ranks), 1) + 1)
+    return max((n for n in counts if ranks % n == 0 and all(ranks // n % size == 0 for size in sizes)), default=1)
+
+
+def _check(table: ResultFolder, folders: Sequence[ResultFolder], fresh: bool) -> None:
+    if len({folder.path for folder in folders}) < len(folders):
+        raise InputError("KEY=V1,V2,…", "gives a value twice")
+    table.check(fresh, SWEEP_FILES, beside="at-*")
+    for folder in folders:
+        folder.check(fresh)
+
+
+def _begin(
+    table: ResultFolder, folders: Sequence[ResultFolder], fresh: bool, stack: ExitStack
+) -> list[dict[str, Any] | None]:
+    stack.enter_context(locked(table.path))
+    table.begin(fresh)
+    finished = [folder.resumes(fresh) and (folder.path / "summary.json").exists() for folder in folders]
+    summaries = [read_summary(folder.path) if done else None for folder, done in zip(folders, finished, strict=True)]
+    return [summary if summary and summary["status"] != "interrupted" else None for summary in summaries]

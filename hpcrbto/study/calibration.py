@@ -1,5 +1,6 @@
 """Moves a strategy's inner targets until independent sampling finds the design on the real ones."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -31,45 +32,29 @@ def calibrate(
     tolerance: float,
     design: Callable[[int, tuple[Target, ...], Outcome | None], Outcome],
     check: Callable[[int, Outcome], Estimate],
-) -> list[tuple[Outcome, bool]]:
-    """Every round's design, and whether its check found it safe. Both callables take the round's number first."""
+) -> tuple[Outcome, list[Outcome]]:
+    """The design to deliver, and every round's. Both callables take the round's number first."""
     inner = tuple(targets)
-    rounds: list[tuple[Outcome, bool]] = []
+    outcomes: list[Outcome] = []
+    safe: dict[float, Outcome] = {}  # by objective
     before: Sequence[Reading | None] = [None] * len(targets)
     for number in range(MAX_ROUNDS):
-        previous = rounds[-1][0] if rounds else None
-        outcome = design(number, inner, previous)
+        outcome = design(number, inner, outcomes[-1] if outcomes else None)
+        outcomes.append(outcome)
         sampled = check(number, outcome)
-        readings = [
-            _read(target, asked.beta, outcome, sampled, tolerance) for target, asked in zip(targets, inner, strict=True)
-        ]
-        safe = not any(reading.low for reading in readings)
-        rounds.append((outcome, safe))
-        if safe and not any(reading.high for reading in readings):
-            break
-        if safe and previous is not None and _stalled(previous, outcome):
-            break  # something else than the targets holds the design where it is
-        if not safe and not outcome.reachable:
+        readings = [_read(t, asked.beta, outcome, sampled, tolerance) for t, asked in zip(targets, inner, strict=True)]
+        if not any(reading.low or reading.high for reading in readings):
+            return outcome, outcomes
+        if not any(reading.low for reading in readings):
+            objective = outcome.problem.model.objective(outcome.problem.design(outcome.x))[0]
+            if any(math.isclose(objective, earlier, rel_tol=1e-6) for earlier in safe):
+                break  # a bound holds the design where it is, or the next lighter one is a whole cell away
+            safe[objective] = outcome
+        elif not outcome.reachable:
             break
         inner = tuple(replace(t, beta=_next(now, then)) for t, now, then in zip(targets, readings, before, strict=True))
         before = readings
-    return rounds
-
-
-def best(rounds: Sequence[tuple[Outcome, bool]]) -> Outcome:
-    """The last design, unless it was found unsafe and an earlier one was not."""
-    safe = [outcome for outcome, is_safe in rounds if is_safe]
-    if (rounds[-1][1] and len(rounds) < MAX_ROUNDS) or not safe:
-        return rounds[-1][0]
-    return min(safe, key=_objective)
-
-
-def _objective(outcome: Outcome) -> float:
-    return outcome.problem.model.objective(outcome.problem.design(outcome.x))[0]
-
-
-def _stalled(previous: Outcome, outcome: Outcome) -> bool:
-    return abs(_objective(previous) - _objective(outcome)) <= 1e-5 * abs(_objective(outcome))
+    return safe[min(safe)] if safe else outcomes[-1], outcomes
 
 
 def _read(target: Target, inner: float, outcome: Outcome, sampled: Estimate, tolerance: float) -> Reading:

@@ -12,7 +12,7 @@ from hpcrbto.optimize.problem import Problem
 from hpcrbto.reliability.interface import Estimate, Probability, Request
 from hpcrbto.reliability.verification import verify
 from hpcrbto.study.assemble import assessor_of
-from hpcrbto.study.calibration import best, calibrate
+from hpcrbto.study.calibration import calibrate
 from hpcrbto.study.options import STRATEGY_CATALOGUE, Chosen
 from hpcrbto.study.session import Findings, Session
 from hpcrbto.study.targets import event_name, needs_target, scope_events, targets_of, tolerance_of
@@ -61,10 +61,11 @@ def optimise(session: Session, problem: Problem, warm_start: Outcome | None = No
 
     verifying = job.reliability.verify and bool(job.random)
     if verifying and job.optimize.calibrate and needs_target(strategy):
-        rounds = calibrate(targets, tolerance_of(job), design, check)
+        outcome, rounds = calibrate(targets, tolerance_of(job), design, check)
     else:
-        rounds = [(design(0, targets, None), True)]
-    outcome, verified = best(rounds), None
+        outcome = design(0, targets, None)
+        rounds = [outcome]
+    verified = None
     if verifying:
         session.listener.stage("Verifying the design on fresh samples")
         verified = _sample(session, outcome, targets, "verify")
@@ -77,8 +78,8 @@ def optimise(session: Session, problem: Problem, warm_start: Outcome | None = No
     if status == "target_missed" and not job.optimize.calibrate and outcome.reachable and needs_target(strategy):
         warnings.append("calibration is off: with optimize.calibrate = true the design is moved onto its target")
     effort = {
-        "assessments": sum(each.assessments for each, _ in rounds),
-        "evaluations": sum(each.evaluations for each, _ in rounds),
+        "assessments": sum(each.assessments for each in rounds),
+        "evaluations": sum(each.evaluations for each in rounds),
         "calibrations": len(rounds) - 1,
     }
     all_warnings = (*warnings, *outcome.warnings)

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from hpcrbto.optimize.interface import Outcome, Target
 from hpcrbto.reliability.interface import Estimate, Probability
-from hpcrbto.study.calibration import best, calibrate
+from hpcrbto.study.calibration import calibrate
 
 PROBLEM = SimpleNamespace(design=lambda x: x, model=SimpleNamespace(objective=lambda x: (10 + x, None)))
 
@@ -24,8 +24,10 @@ def calibrated(true_beta, noise=0.0025, reach=99.0, least=-99.0):
         believed = min(max(inner[0].beta, least), reach)
         return Outcome(PROBLEM, believed, estimate(believed), True, reachable=inner[0].beta <= reach)
 
-    rounds = calibrate([Target("system", 3.0)], 0.02, design, lambda _, outcome: estimate(true_beta(outcome.x), noise))
-    return true_beta(best(rounds).x), len(rounds)
+    delivered, rounds = calibrate(
+        [Target("system", 3.0)], 0.02, design, lambda _, outcome: estimate(true_beta(outcome.x), noise)
+    )
+    return true_beta(delivered.x), len(rounds)
 
 
 @pytest.mark.parametrize("true_beta", [lambda b: b - 0.9, lambda b: 1.2 * b, lambda b: 0.6 * b, lambda b: b**2 / 2.5])

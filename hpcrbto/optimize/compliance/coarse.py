@@ -1,0 +1,51 @@
+"""A grid of half the resolution, whose optimum tells which of a fine grid's bars are worth starting with."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from hpcrbto.geometry.ground import Ground, ground_structure
+from hpcrbto.optimize.compliance.candidates import Candidates
+from hpcrbto.optimize.compliance.interior import Demand, Setting
+
+_WORTH_SEEDING = 50_000  # bars
+
+
+@dataclass(frozen=True)
+class Coarse:
+    setting: Setting
+    interpolation: sparse.csr_array  # (fine dofs, coarse dofs)
+
+
+def coarsened(setting: Setting) -> Coarse | None:
+    """For a large, whole box of one material with no bounds on the areas; otherwise None."""
+    truss, demand = setting.candidates.truss, setting.demand
+    ground = truss.bars
+    if not isinstance(ground, Ground) or ground.count < _WORTH_SEEDING or ground.whole is not None:
+        return None
+    if truss.lower.any() or np.isfinite(truss.upper).any() or np.ptp(truss.young / truss.density):
+        return None
+    fine = ground.numbers.shape
+    nodes = [count // 2 + 1 if count > 3 else count for count in fine]
+    level = (int(np.abs(ground.steps).max()) + 1) // 2
+    coarse = ground_structure(ground.spacing * (np.array(fine) - 1), nodes, level)
+    hats = [
+        sparse.csr_array(np.maximum(0, 1 - abs(np.linspace(0, few - 1, many)[:, None] - np.arange(few))))
+        for many, few in zip(fine, nodes, strict=True)
+    ]
+    weights = sparse.csr_array(reduce(sparse.kron, hats))
+    free = np.ones(coarse.points.shape, bool)
+    np.logical_and.at(free, weights.argmax(axis=1), truss.free)  # a support moves to the nearest node
+    interpolation = sparse.csr_array(sparse.kron(weights, sparse.eye_array(len(nodes))))
+    coarse_demand = Demand.of(interpolation.T @ demand.loads, free, demand.quantile, 1.0)
+    if coarse_demand.loads.shape[1] < demand.loads.shape[1]:
+        return None
+    young, density, lower, upper = (
+        np.broadcast_to(values[0], coarse.count) for values in (truss.young, truss.density, truss.lower, truss.upper)
+    )
+    bare = replace(
+        truss, points=coarse.points, free=free, bars=coarse, young=young, density=density, lower=lower, upper=upper
+    )
+    return Coarse(Setting(Candidates(bare, setting.machine.world), coarse_demand, setting.machine), interpolation)

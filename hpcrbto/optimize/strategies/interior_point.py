@@ -1,0 +1,166 @@
+"""The tuned path for a truss with a compliance limit under Gaussian loads: see `optimize.compliance`."""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.models.offers.compliance import ComplianceTruss
+from hpcrbto.optimize.compliance.imhof import ExactQuantile, design_point, exceedance
+from hpcrbto.optimize.compliance.lightest import MAX_STEPS, Lightest, Progress, lightest_truss
+from hpcrbto.optimize.compliance.member_adding import Search
+from hpcrbto.optimize.compliance.quantile import Quantile, WeightedSum
+from hpcrbto.optimize.compliance.rays import RayQuantile
+from hpcrbto.optimize.interface import Outcome, Step, Task
+from hpcrbto.optimize.problem import Instance, Problem
+from hpcrbto.reliability import directional, polytope
+from hpcrbto.reliability.interface import Estimate, Probability
+from hpcrbto.reliability.polytope_rule import PolytopeRule, default_max_radius, size_refusal
+
+_MOST_VARIABLES = 50  # the quantile's Hessian has the fourth power of this many entries
+_QUADRATURE_VARIABLES = 3
+_ALL_AS_BRACES = 20_000  # bars; of a larger structure only the working set may brace
+
+
+@dataclass(frozen=True)
+class Options:
+    pass
+
+
+def refusal(task: Task, options: Options) -> str | None:
+    problem, method = task.problem, task.assessor.name
+    truss = problem.model.offer(ComplianceTruss)
+    if truss is None or problem.named or problem.constraints or len(task.targets) != 1:
+        return "it needs a truss with one limit, on the compliance of one load case, and nothing random but loads"
+    if method not in ("auto", "directional", "polytope"):
+        return f"it integrates the probability itself, and would ignore the method '{method}'"
+    loads = gaussian_loads(problem, truss)
+    if loads is None:
+        return "it needs loads that are normally distributed"
+    if loads.shape[1] - 1 > _MOST_VARIABLES:
+        return f"it takes at most {_MOST_VARIABLES} random variables"
+    if method == "polytope" and task.targets[0].beta <= 0:
+        return "a polytope needs a target β above 0"
+    if method == "polytope":
+        return size_refusal(loads.shape[1] - 1, max(cast(polytope.Options, task.assessor.options).stages))
+    return None
+
+
+def design(task: Task, options: Options) -> Outcome:
+    truss = task.problem.model.offer(ComplianceTruss)
+    assert truss is not None
+    found = task.journal.load("lightest", Lightest)
+    if found is None:
+        found = _through_stages(task, truss)
+        if found.converged:
+            note = f"pruned to {len(found.numbers):,} bars" if found.search else "the bounds on the areas decide"
+            beta = task.targets[0].beta if found.search and task.assessor.name != "polytope" else None
+            task.monitor(Step(found.cost, beta, note, lambda: _frame(truss, found.numbers, found.areas)))
+        task.journal.save("lightest", found)
+    problem, x = _buildable(task.problem, truss, found)
+    estimate, cost = _estimate(task, problem.at(x)), problem.model.objective(problem.design(x))[0]
+    proven = found.bound is not None and task.assessor.name != "polytope"
+    return Outcome(
+        problem,
+        x,
+        estimate,
+        found.converged,
+        assessments=1 + (found.search.steps if found.search else 0),
+        evaluations=estimate.evaluations,
+        gap=max(1 - cast(float, found.bound) / cost, 0.0) if proven else None,
+        reachable=found.reachable,
+        warnings=() if found.reachable else ("no design within the bounds on the areas meets the target",),
+        carry=found.search,
+    )
+
+
+def gaussian_loads(problem: Problem, truss: ComplianceTruss) -> Array | None:
+    """The forces as (dofs, 1 + dimension) times (1, u), if they are Gaussian."""
+    gaussian = problem.variables(problem.start).gaussian(truss.variables)
+    if gaussian is None:
+        return None
+    columns = truss.loads.reshape(truss.points.size, -1)
+    return np.column_stack([columns[:, 0] + columns[:, 1:] @ gaussian[0], columns[:, 1:] @ gaussian[1]])
+
+
+def _through_stages(task: Task, truss: ComplianceTruss) -> Lightest:
+    def watch(progress: Progress) -> None:
+        beta = -float(ndtri(exceedance(progress.flexibility, 1.0)))
+        task.monitor(Step(progress.cost, beta, f"{progress.working:,} bars", lambda: _frame(truss, *progress.design())))
+
+    loads = cast(Array, gaussian_loads(task.problem, truss))
+    carry = task.previous.carry if task.previous else None
+    previous, steps_left = carry if isinstance(carry, Search) else None, task.max_iterations or MAX_STEPS
+    stages = _quantiles(task, loads[truss.free.ravel()])
+    for stage, quantile in enumerate(stages[-1:] if previous else stages):
+        journal = task.journal.child(f"stage {stage}")
+        found = lightest_truss(
+            truss,
+            loads,
+            quantile,
+            task.problem.ranks,
+            max_steps=max(steps_left, 1),
+            previous=previous,
+            watch=watch,
+            journal=journal,
+        )
+        previous, steps_left = found.search, steps_left - (found.search.steps if found.search else 0)
+        if not found.converged and steps_left <= 0:
+            break
+    return found
+
+
+def _quantiles(task: Task, loads: Array) -> list[Quantile]:
+    target, dimension = task.targets[0], loads.shape[1] - 1
+    if np.abs(loads[:, 1:]).max(initial=0) <= 1e-7 * np.abs(loads).max(initial=0):
+        return [WeightedSum(np.diag([1.0] + [0.0] * dimension))]
+    if task.assessor.name != "polytope":
+        return [ExactQuantile(target.pf)]
+    options = cast(polytope.Options, task.assessor.options)
+    radius = options.max_radius or default_max_radius(target.beta)
+    return [RayQuantile(PolytopeRule(dimension, divisions, radius), target.pf) for divisions in options.stages]
+
+
+def _frame(truss: ComplianceTruss, numbers: IntArray, areas: Array) -> Mesh | None:
+    model, design = truss.restrict(numbers, areas)
+    return model.frame(design)
+
+
+def _buildable(whole: Problem, truss: ComplianceTruss, found: Lightest) -> tuple[Problem, Array]:
+    """The model merges chains of bars, and takes any bracing from the bars that it is given with no area."""
+    numbers = found.numbers
+    if truss.stable and found.search:
+        count = len(truss.young)
+        numbers = np.union1d(numbers, np.arange(count) if count <= _ALL_AS_BRACES else found.search.numbers)
+    model, design = truss.restrict(numbers, found.all_areas(len(truss.young))[numbers])
+    problem = whole.on(model)
+    return problem.pruned(problem.vector(design)) or (problem, problem.vector(design))
+
+
+def _estimate(task: Task, instance: Instance) -> Estimate:
+    """Of the structure that is delivered, from the model's own analysis."""
+    target, dimension = task.targets[0], instance.variables.dimension
+    request = replace(task.assessor.request, events=(target.event,), target_beta=target.beta)
+    if task.assessor.name != "auto":
+        return task.assessor.estimate(instance.limit_state(), request)
+    if 0 < dimension <= _QUADRATURE_VARIABLES:
+        return directional.estimate(instance.limit_state(), replace(request, cov=1e-4), directional.Options())
+    flexibility, evaluations = _flexibility(instance)
+    exact = Probability(exceedance(flexibility, 1.0), design_point=design_point(flexibility, 1.0))
+    return Estimate("imhof", exact, exact, (exact,), evaluations, reason="the compliance is a Gaussian quadratic form")
+
+
+def _flexibility(instance: Instance) -> tuple[Array, int]:
+    """M over the limit, fitted to as many compliances as it has entries, and that number."""
+    size = instance.variables.dimension + 1
+    rows, columns = np.triu_indices(size)
+    z = np.eye(size)[rows] + np.eye(size)[columns]
+    z[:, 0] = 1.0
+    samples = instance.variables.to_physical(z[:, 1:])
+    ratios = (instance.analysis.respond(samples) / instance.analysis.capacity(samples))[:, 0]
+    upper = np.zeros((size, size))
+    upper[rows, columns] = np.linalg.solve(z[:, rows] * z[:, columns], ratios)
+    return (upper + upper.T) / 2, len(z)

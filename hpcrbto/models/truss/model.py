@@ -7,20 +7,22 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray
+from hpcrbto.arrays import Array, IntArray, Samples
 from hpcrbto.geometry.ground import Ground
 from hpcrbto.geometry.mesh import Cells, Mesh
 from hpcrbto.job.expression import Values
 from hpcrbto.job.schema import Job
 from hpcrbto.linalg.interface import Settings
+from hpcrbto.models.formula import sample_count
 from hpcrbto.models.offers.compliance import ComplianceTruss
 from hpcrbto.models.offers.relaxation import Relaxation
+from hpcrbto.models.offers.stiffness import StiffnessProxy
 from hpcrbto.models.protocol import Analysis, Design, Facts, Model, Offer
 from hpcrbto.models.truss.analysis import TrussAnalysis, modes_of
 from hpcrbto.models.truss.built import Drawing
 from hpcrbto.models.truss.mechanisms import Mechanisms
 from hpcrbto.models.truss.patterns import ONE, Patterns
-from hpcrbto.models.truss.profile import evaluate
+from hpcrbto.models.truss.profile import Profile, evaluate
 from hpcrbto.models.truss.prune import pruned
 from hpcrbto.models.truss.skeleton import Geometry, Skeleton
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Truss
@@ -112,7 +114,11 @@ class TrussModel(Model):
         return smaller and (TrussModel(smaller[0], self._setting), Design(design.named, smaller[1]))
 
     def offer(self, kind: type[Offer]) -> Offer | None:
-        offers: dict[type, Callable[[], Any]] = {ComplianceTruss: self._compliance_truss, Relaxation: self._relaxation}
+        offers: dict[type, Callable[[], Any]] = {
+            ComplianceTruss: self._compliance_truss,
+            Relaxation: self._relaxation,
+            StiffnessProxy: self._stiffness_proxy,
+        }
         return offers[kind]() if kind in offers else None
 
     @cached_property
@@ -189,6 +195,34 @@ class TrussModel(Model):
             self._setting.stable,
             self.skeleton.settings,
         )
+
+    def _stiffness_proxy(self) -> StiffnessProxy:
+        truss, named, count = self.truss, self._setting.job.design_variables, len(self.truss.bars)
+
+        def mean(profile: Profile | None) -> Array:
+            values = profile(self._setting.typical.means(named, profile.names))[:, 0] if profile else 1.0
+            return np.broadcast_to(values, count)
+
+        def forces(samples: Samples) -> Array:
+            shape = (*truss.fixed.shape, sample_count(samples))
+            cases = [np.broadcast_to(evaluate(case.forces, {**named, **samples}), shape) for case in truss.cases]
+            return np.concatenate(cases, axis=2).reshape(truss.fixed.size, -1)
+
+        free = ComplianceTruss(
+            self._start_points[..., 0],
+            self.skeleton.free,
+            self._ground or truss.bars,
+            mean(truss.young) * mean(truss.area_factor),
+            mean(truss.density),
+            np.zeros(count),
+            np.full(count, np.inf),
+            (),
+            np.zeros((*truss.fixed.shape, 1)),
+            1.0,
+            self._restrict,
+            settings=self.skeleton.settings,
+        )
+        return StiffnessProxy(free, forces, truss.sizes_from)
 
     def _restrict(self, bars: IntArray, areas: Array) -> tuple[Model, Design]:
         truss = self.truss.take(bars)

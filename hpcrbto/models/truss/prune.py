@@ -7,7 +7,7 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.linalg.interface import Settings
 from hpcrbto.models.protocol import Sizes
-from hpcrbto.models.truss.chains import chain_of, straight_joints
+from hpcrbto.models.truss.chains import chain_of, straight_joints, unbraced_lengths
 from hpcrbto.models.truss.mechanisms import Mechanisms
 from hpcrbto.models.truss.skeleton import Geometry, Skeleton, dot
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Truss
@@ -41,10 +41,17 @@ def pruned(truss: Truss, points: Array, sizes: Array, braced: bool, merge: bool)
     least[braces] = _BRACE * areas.max()
     bars = np.append(kept, braces)
     order = np.argsort(bars)
-    smaller = truss.take(bars[order], np.concatenate([ends, truss.bars[braces]])[order])
+    all_ends = np.concatenate([ends, truss.bars[braces]])
+    smaller = truss.take(bars[order], all_ends[order])
     upper = smaller.sizes.upper
     lower = np.maximum(smaller.sizes.lower, np.minimum(smaller.sizes_from(least[bars[order]]), upper / 2))
-    start = np.clip(smaller.sizes_from(areas[bars[order]]), lower, upper)
+    areas = areas[bars[order]]
+    for limit in smaller.limits:
+        if limit.response == "buckling":  # Euler's load stays as it was if the area grows with the unbraced length
+            longer = _unbraced(truss, points, all_ends[order]) / _unbraced(truss, points, truss.bars)[bars[order]]
+            areas[limit.items] *= np.maximum(longer[limit.items], 1.0)
+            break
+    start = np.clip(smaller.sizes_from(areas), lower, upper)
     return replace(smaller, sizes=Sizes(lower, upper, start)), start
 
 
@@ -52,6 +59,11 @@ def _geometry(truss: Truss, points: Array, ends: IntArray) -> Geometry:
     """Of those bars, with the nodes that they do not meet held."""
     fixed = truss.fixed | ~np.isin(np.arange(len(points)), ends)[:, None]
     return Geometry.of(Skeleton(ends, fixed, Alone(), Settings()), points)
+
+
+def _unbraced(truss: Truss, points: Array, ends: IntArray) -> Array:
+    geometry = _geometry(truss, points, ends)
+    return unbraced_lengths(geometry, Mechanisms.of(geometry))
 
 
 def _plain(truss: Truss) -> BoolArray:

@@ -167,8 +167,7 @@ import hashlib
 import numpy as np
 from mpi4py import MPI
 from hpcrbto.modes import Modes
-from hpcrbto.parallel.mpi import split
-from hpcrbto.parallel.team import team_of
+from hpcrbto.parallel.mpi import split, team_of
 from hpcrbto.reliability.interface import LimitState, Request
 from hpcrbto.reliability.methods import method
 

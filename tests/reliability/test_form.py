@@ -84,6 +84,17 @@ def test_a_union_of_equally_correlated_planes_matches_its_single_integral(count,
     assert union(normals, np.full(count, beta)).probability == pytest.approx(exact, rel=0.005)
 
 
+def test_the_gradient_of_a_union_allows_for_design_points_that_slide():
+    def state(x):
+        return limit_state(3, lambda u: 2 - u[1] + 0.4 * u[0] ** 2 + x * u[0], lambda u: 2 - 0.9 * u[1] - 0.3 * u[0])
+
+    found = form.estimate(state(0.1), Request(gradient=True), form.Options())
+    ahead, behind = (form.estimate(state(x), Request(previous=found), form.Options()).system.pf for x in (0.11, 0.09))
+    weighted = found.system.points
+    gradient = weighted.weights @ (weighted.points[:, 0] * (weighted.columns == 0))
+    assert gradient == pytest.approx((ahead - behind) / 0.02, rel=0.01)
+
+
 def test_a_repeated_plane_counts_once():
     found = union(np.array([[0.6, 0.8]] * 3), np.full(3, 2.0))
     assert found.probability == pytest.approx(ndtr(-2)) and found.slopes.sum() == pytest.approx(-0.05399, rel=1e-3)

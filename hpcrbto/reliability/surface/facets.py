@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -9,10 +10,12 @@ from scipy.special import ndtr, ndtri
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Event
 from hpcrbto.reliability.interface import Estimate, Probability, Request, WeightedPoints
+from hpcrbto.reliability.probe import Probe, unit
 from hpcrbto.reliability.surface.design_points import FAR, Survey
 from hpcrbto.reliability.surface.half_spaces import density, union
 from hpcrbto.reliability.surface.hlrf import Planes
 
+_ACROSS = 0.02  # the step of differences about a design point
 _MOST_PLANES = 400  # in one union, whose cost is the square of their number
 
 
@@ -82,10 +85,11 @@ def assemble(
             for name, s in zip(modes.names, states, strict=True)
             if s.design_point is None
         ]
+    system, total = probability("system"), probability("sum")
     return Estimate(
         method,
-        probability("system"),
-        probability("sum"),
+        system,
+        total,
         states,
         survey.probe.evaluations,
         converged=survey.complete and not len(stalled),
@@ -95,8 +99,7 @@ def assemble(
     )
 
 
-@dataclass(frozen=True)
-class _Part:
+class _Part(NamedTuple):
     pf: float
     rows: IntArray  # of the planes that bound it
     slopes: Array  # its derivative in their indices
@@ -122,21 +125,52 @@ def _any_of(survey: Survey, facets: Sequence[Facet], columns: IntArray) -> _Part
 
 def _weighted(survey: Survey, facets: Sequence[Facet], parts: Sequence[_Part]) -> WeightedPoints:
     planes = survey.planes
-    points, columns, weights = [planes.normals[:0]], [planes.columns[:0]], [np.zeros(0)]
-    for part in parts:
-        for row, slope, centre in zip(part.rows.tolist(), part.slopes, part.centres, strict=True):
-            if slope == 0:
-                continue
-            at, by = facets[row].points, facets[row].weights
-            if (offset := np.linalg.norm(centre)) > 1e-3:
-                # A plane that is partly hidden also changes the union by turning: a difference across it tells how.
-                across = np.array([[0.01], [-0.01]])
-                at = np.vstack([at, planes.betas[row] * planes.normals[row] + across * centre / offset])
-                by = np.concatenate([by, planes.shifts[row] * offset / (2 * across[:, 0])])
-            points.append(at)
-            columns.append(np.full(len(at), planes.columns[row]))
-            weights.append(slope * by)
+    rows, slopes, centres = (np.concatenate(field) for field in zip(*(part[1:] for part in parts), strict=True))
+    rows, centres, slopes = rows[slopes != 0], centres[slopes != 0], slopes[slopes != 0]
+    points = [facets[row].points for row in rows]
+    columns = [np.full(len(facets[row].points), planes.columns[row]) for row in rows]
+    weights = [slope * facets[row].weights for row, slope in zip(rows, slopes, strict=True)]
+
+    # A plane that is partly hidden also changes the union by turning. A difference across its design point tells how.
+    hidden = (np.linalg.norm(centres, axis=1) > 1e-3) & (abs(slopes) > 1e-4 * abs(slopes).max(initial=0))
+    turning = planes[rows[hidden]]
+    levers, tilts = _levers(survey.probe, turning, centres[hidden])
+    scale, lengths = slopes[hidden] * turning.shifts, np.linalg.norm(levers, axis=1)
+    for step in (_ACROSS, -_ACROSS):
+        points.append(turning.points + step * unit(levers))
+        columns.append(turning.columns)
+        weights.append(scale * (lengths / step + tilts) / 2)
     return WeightedPoints(np.concatenate(points), np.concatenate(columns), np.concatenate(weights))
+
+
+def _levers(probe: Probe, planes: Planes, centres: Array) -> tuple[Array, Array]:
+    """z = (I + βK)⁻¹·centre by conjugate gradients, K being the curvature, and α·Hz/|∇g|, H being the Hessian.
+
+    A curved surface resists the turning of its normal α, since the design point slides as well.
+    """
+
+    def gradients(points: Array, rows: IntArray) -> Array:
+        columns = planes.columns[rows]
+        return probe.gradients(points, columns, probe.values(points, columns)) * planes.shifts[rows, None]
+
+    levers, tilts = np.zeros(centres.shape), np.zeros(len(centres))
+    residuals, directions, rows = centres.copy(), centres.copy(), np.flatnonzero(planes.converged)
+    for _ in range(2 if probe.costly else 8):
+        p, normals, size = directions[rows], planes.normals[rows], (residuals[rows] ** 2).sum(axis=1)
+        moved = gradients(planes.points[rows] + _ACROSS * unit(p), rows)
+        bent = (moved + normals) * np.linalg.norm(p, axis=1, keepdims=True) / _ACROSS
+        tilt = (bent * normals).sum(axis=1)
+        product = p + planes.betas[rows, None] * (bent - tilt[:, None] * normals)
+        stiffness = (p * product).sum(axis=1)
+        smooth = (stiffness > 0.2 * (p * p).sum(axis=1)) & (np.linalg.norm(moved + normals, axis=1) < 0.3)
+        rows, step, size = rows[smooth], size[smooth] / stiffness[smooth], size[smooth]
+        levers[rows] += step[:, None] * p[smooth]
+        tilts[rows] += step * tilt[smooth]
+        residuals[rows] -= step[:, None] * product[smooth]
+        left = (residuals[rows] ** 2).sum(axis=1)
+        directions[rows] = residuals[rows] + (left / size)[:, None] * p[smooth]
+        rows = rows[left > 1e-4 * (centres[rows] ** 2).sum(axis=1)]
+    return np.where(levers.any(axis=1, keepdims=True), levers, centres), tilts
 
 
 def nearest_only(survey: Survey) -> Survey:

@@ -26,7 +26,7 @@ class Collapse:
 
 
 def limit_load(equilibrium: sparse.sparray, load: Array, strength: Array) -> Collapse:
-    """`equilibrium` (free dofs, bars) takes bar forces to the load that they balance. `strength` is yield times area."""
+    """`equilibrium` (free dofs, bars) takes bar forces to the load they balance. `strength` is yield times area."""
     from scipy.optimize import linprog
 
     dofs, bars = equilibrium.shape

@@ -22,7 +22,13 @@ AXES = {
     "stress": np.array([[_HALF, _HALF, 0], [_HALF, -_HALF, 0], [0, 0, _HALF]]),
     "strain": np.array([[_SIXTH, _SIXTH, 0], [_HALF, -_HALF, 0], [0, 0, _HALF], [_THIRD, _THIRD, 0]]),
 }
-"""From the strains (xx, yy, 2·xy) to the axes. The transpose takes stresses back to (xx, yy, xy)."""
+"""From the strains (xx, yy, 2·xy) to the axes."""
+
+STRESSES = {
+    "stress": np.column_stack([AXES["stress"], np.zeros(3)]),
+    "strain": np.column_stack([AXES["strain"], [-2 * _SIXTH, 0, 0, _THIRD]]),
+}
+"""Stresses along the axes, times this, give xx, yy, xy and zz."""
 
 
 @dataclass(frozen=True)

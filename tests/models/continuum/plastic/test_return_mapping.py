@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hpcrbto.models.continuum.plastic.material import AXES, History, Law, pull_back, remember, update
+from hpcrbto.models.continuum.plastic.return_mapping import AXES, History, Law, pull_back, remember, update
 
 YOUNG, POISSON, YIELD = 200.0, 0.3, 1.5
 

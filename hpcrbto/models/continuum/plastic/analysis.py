@@ -1,0 +1,265 @@
+"""The responses of an elasto-plastic design. A sample that collapses fails every limit state."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from hpcrbto.arrays import Array, BoolArray, IntArray, Samples
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.job.expression import Values
+from hpcrbto.models.continuum.analysis import ElasticAnalysis
+from hpcrbto.models.continuum.picture import picture
+from hpcrbto.models.continuum.plastic import limit, newton
+from hpcrbto.models.continuum.plastic.batch import Equilibria
+from hpcrbto.models.continuum.plastic.capacity import Capacity
+from hpcrbto.models.continuum.plastic.solution import Derivatives, Solution
+from hpcrbto.models.continuum.plastic.specimen import Specimen
+from hpcrbto.models.continuum.responses import Responses
+from hpcrbto.models.offers.plasticity import StressIntensity
+from hpcrbto.models.protocol import Analysis, Offer
+
+_LEAST_BATCH = 24  # from which bounds on collapse, and the elastic model, repay their set-up
+_CLEAR = 0.1  # a rough response that is this far from its limit is on the right side of it
+_SHOWN_LOAD = 0.99  # of the collapse load, for the picture of a sample that collapses
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    steps: int = 1
+    equilibrium: float = newton.TOLERANCE
+    collapse: float = limit.TOLERANCE
+
+
+class PlasticAnalysis(ElasticAnalysis):
+    collective = True
+
+    def __init__(
+        self,
+        mean: Specimen,
+        responses: Responses,
+        named: Mapping[str, float],
+        accuracy: Accuracy,
+        elastic: Callable[[Responses], Analysis],
+    ) -> None:
+        """`elastic` analyses the same design as if it never yielded."""
+        super().__init__(mean.filling, responses, named, mean.values)
+        material, random = self.structure.material, mean.values.keys() - named.keys()
+        self.response_variables |= (material.yield_stress.names | material.hardening.names) & random
+        self._mean, self._make_elastic, self._last_derivatives = mean, elastic, dict[bytes, Derivatives | None]()
+        self.equilibria = Equilibria(mean, accuracy.steps, accuracy.equilibrium)
+        self.capacities = Capacity(mean, accuracy.collapse)
+        self._collapses = newton.can_collapse(mean.solid, mean.law)
+        self._deforming = self._indices("compliance", "displacement", "stress")
+        self.cost, self.screened_cost = self._nominal_costs(accuracy.steps)
+
+    def size_gradient(self, samples: Samples, columns: IntArray, weights: Array) -> Array:
+        total = np.zeros(len(self.filling.densities))
+        for row, (index, weight) in enumerate(zip(columns, weights, strict=True)):
+            if derivatives := self._derivatives(self.one(samples, row), index):
+                total -= weight * derivatives.by_density
+        return total
+
+    def shape(self, mean: Samples, failure: Samples) -> Mesh | None:
+        """The plastic strain and the mechanism are those at the failure point."""
+        case, point_data, cell_data = self._worst_case(failure), {}, {}
+        for suffix, sample in (("_failure", failure), ("", mean)):
+            values = {**self.named, **sample}
+            coefficients = self.structure.loads.coefficients(values, 1, case)[0]
+            solution = self._shown(values, case)
+            point_data[f"load{suffix}"] = self.filling.forces @ coefficients
+            point_data[f"displacement{suffix}"] = solution.displacement if solution else 0 * self.structure.fixed
+            nothing = np.zeros(len(self.filling.densities))
+            cell_data[f"von_mises{suffix}"] = solution.von_mises() if solution else nothing
+            cell_data["plastic_strain" if suffix else "plastic_strain_mean"] = (
+                solution.plastic_strain() if solution else nothing
+            )
+            if suffix and self._collapses and solution:
+                collapse, solid = self._collapse(values, case), self._mean.solid
+                longest = solid.max(np.hypot(*collapse.mechanism.reshape(-1, 2).T).max(initial=0.0))
+                point_data["mechanism"] = collapse.mechanism / (longest or 1.0)
+                cell_data["dissipation"] = solid.on_all_cells(collapse.dissipation / solid.points.areas.sum(axis=1))
+        for key in ("yield_stress", "hardening"):
+            cell_data[key] = np.where(self.structure.material.plastic, self._mean.property(key)(values), 0.0)
+        return picture(self.structure, self.filling.densities, values, point_data, cell_data)
+
+    def remarks(self) -> list[str]:
+        remarks = [remark for remark in super().remarks() if "too stiff" not in remark]  # these cells do not lock
+        if self._collapses and self.filling.presence.carries and (ratio := self.worst_ratio(self.means)) > 1:
+            remarks.append(f"the structure collapses under the mean load: its collapse factor is {1 / ratio:.4g}")
+        return remarks
+
+    def offer(self, kind: type[Offer]) -> Offer | None:
+        return cast(Offer, StressIntensity(self._stress_intensity)) if kind is StressIntensity else None
+
+    def worst_ratio(self, values: Values) -> float:
+        """Of load to collapse load, over the load cases of one sample."""
+        return max(self._collapse(values, case).ratio for case in range(len(self.structure.loads.cases)))
+
+    def _all_columns(self, values: Values, count: int, floors: Array | None) -> Array:
+        result = np.empty((count, len(self.responses.columns)), order="F")
+        with np.errstate(all="ignore"):
+            self._fill(result, values, floors)
+        return result
+
+    def _fill(self, result: Array, values: Values, floors: Array | None) -> None:
+        """Expressions too, since collapse fails them."""
+        result[:] = np.nan if self.filling.presence.carries else np.inf
+        if not len(result) or not self.filling.presence.carries:
+            return
+        cases, columns = range(len(self.structure.loads.cases)), self.responses.columns
+        collapsed = np.column_stack([self._fill_case(result, values, case, floors) for case in cases])
+        for index, column in enumerate(columns):
+            if column.expression:
+                result[:, index] = column.expression.respond(values)
+            elif column.gauge and self.filling.misses(column.gauge):
+                result[:, index] = np.inf
+            # A collapse ratio stays finite beyond 1, where a search for the limit surface needs it.
+            watched = [each.case for each in columns if each.state == column.state and each.kind == "collapse"]
+            result[np.delete(collapsed, watched, axis=1).any(axis=1), index] = np.inf
+
+    def _fill_case(self, result: Array, values: Values, case: int, floors: Array | None) -> BoolArray:
+        """Returns the samples that collapse."""
+        coefficients = self.structure.loads.coefficients(values, len(result), case)
+        deforming = [index for index in self._deforming if self.responses.columns[index].case == case]
+        known = self._fill_collapse(result, values, case, coefficients, floors, bool(deforming))
+        collapsed = np.zeros(len(result), bool) if known is None else known
+        if not deforming:
+            return collapsed
+        rows = np.flatnonzero(~collapsed)
+        if len(result) >= _LEAST_BATCH and self._mean.plane == "stress":
+            elastic = self.equilibria.stay_elastic(values, coefficients)
+            if elastic.any():
+                responses = self._elastic.respond({name: drawn[elastic] for name, drawn in self._drawn(values).items()})
+                result[np.ix_(elastic, deforming)] = responses[:, np.searchsorted(self._deforming, deforming)]
+            rows = rows[~elastic[rows]]
+
+        def respond(solution: Solution) -> Array:
+            return np.array([solution.response(self.responses.columns[index]) for index in deforming])
+
+        def settled(row: int, solution: Solution) -> bool:
+            assert floors is not None
+            return bool(np.all(np.abs(respond(solution) / floors[row, deforming] - 1) > _CLEAR))
+
+        samples, rough = self._drawn(values), floors is not None and known is not None
+        for row, solution in self.equilibria.chain(
+            values, case, coefficients, rows, lambda row: self.one(samples, row), settled if rough else None
+        ):
+            collapsed[row] = solution is None
+            result[row, deforming] = np.inf if solution is None else respond(solution)
+        return collapsed
+
+    def _fill_collapse(
+        self, result: Array, values: Values, case: int, coefficients: Array, floors: Array | None, solves: bool
+    ) -> BoolArray | None:
+        """The samples that collapse, or None where the equilibrium that follows (`solves`) will tell at less cost."""
+        own = [index for index in self._indices("collapse") if self.responses.columns[index].case == case]
+        capacity, count = self.capacities, len(result)
+        by_bounds = capacity.bounded and (count >= _LEAST_BATCH or not solves) and (floors is not None or not own)
+        if by_bounds:
+            for index in own:
+                assert floors is not None
+                above = capacity.exceeds(values, coefficients, floors[:, index])
+                result[:, index] = np.where(above, np.abs(floors[:, index]) + 1, 0.0)
+        elif own or (self._collapses and not solves):
+            ratios = (
+                capacity.ratios(values, coefficients) if capacity.uniform else self._each_ratio(values, case, count)
+            )
+            result[:, own] = ratios[:, None]
+            return self._collapses & (ratios > 1)
+        if not self._collapses or (by_bounds and len(own) == len(self.responses.columns)):
+            return np.zeros(count, bool)
+        return capacity.exceeds(values, coefficients, 1.0) if by_bounds else None
+
+    def _each_ratio(self, values: Values, case: int, count: int) -> Array:
+        each = [self.one(self._drawn(values), row) for row in range(count)]
+        return np.array([self._collapse(one, case).ratio if self._is_sound(one, case) else np.nan for one in each])
+
+    def _response_gradient(self, values: Values, index: int) -> dict[str, Array]:
+        derivatives = self._derivatives(values, index)
+        return derivatives.by_variables if derivatives else {}
+
+    def _derivatives(self, values: Values, index: int) -> Derivatives | None:
+        """None where the response is not finite. The last few are kept, since both kinds come from one adjoint."""
+        key = b"".join(np.asarray(part).tobytes() for part in (index, *(values[name] for name in sorted(values))))
+        if key not in self._last_derivatives:
+            if len(self._last_derivatives) >= 16:
+                self._last_derivatives.clear()
+            self._last_derivatives[key] = self._find_derivatives(values, index)
+        return self._last_derivatives[key]
+
+    def _find_derivatives(self, values: Values, index: int) -> Derivatives | None:
+        column, loads = self.responses.columns[index], self.structure.loads
+        if column.expression or not self._is_sound(values, column.case):
+            return None
+        if column.kind != "collapse":
+            solution = self.equilibria.alone(values, column.case)
+            return solution and solution.derivatives(column)
+        specimen, collapse = self.equilibria.specimen(values), self._collapse(values, column.case)
+        by_log_strength, coefficients = (
+            -collapse.ratio * collapse.dissipation,
+            loads.coefficients(values, 1, column.case),
+        )
+        by_variables = specimen.by_variables(
+            {key: by_log_strength / specimen.numbers[key] for key in ("yield_stress", "thickness")}
+        )
+        by_coefficient = self.structure.space.dot(self.filling.forces, collapse.mechanism)
+        for name, pull in loads.pull_back(values, column.case, by_coefficient[None]).items():
+            by_variables[name] = by_variables.get(name, 0.0) + pull
+        by_weight = loads.density_gradient(self.filling.densities, coefficients[0], collapse.mechanism)
+        return Derivatives(by_variables, specimen.by_density(by_log_strength) + by_weight)
+
+    def _collapse(self, values: Values, case: int) -> limit.Collapse:
+        coefficients = self.structure.loads.coefficients(values, 1, case)[0]
+        return self.capacities.one(self.equilibria.specimen(values), coefficients)
+
+    def _is_sound(self, values: Values, case: int) -> bool:
+        finite = np.isfinite(self.structure.loads.coefficients(values, 1, case)).all()
+        return bool(self.filling.presence.carries and finite and self.equilibria.specimen(values).valid)
+
+    def _shown(self, values: Values, case: int) -> Solution | None:
+        """Just short of collapse, where the sample comes closer to it than that."""
+        if not self._is_sound(values, case):
+            return None
+        ratio = self._collapse(values, case).ratio if self._collapses else 0.0
+        if ratio <= _SHOWN_LOAD:
+            return self.equilibria.alone(values, case)
+        return self.equilibria.reduced(values, case, _SHOWN_LOAD / ratio)
+
+    def _stress_intensity(self, sample: Samples) -> Array:
+        values, intensity = {**self.named, **sample}, np.zeros(len(self.filling.densities))
+        strength = self.structure.material.yield_stress(values)
+        strength = np.where(np.isnan(strength), self._mean.solid.max(np.nanmax(strength, initial=0.0)), strength)
+        for case in range(len(self.structure.loads.cases)):
+            solution = self.equilibria.alone(values, case) if self._is_sound(values, case) else None
+            if solution := solution or self._shown(values, case):
+                intensity = np.maximum(intensity, solution.von_mises() / strength)
+        return intensity * self.filling.stiffness[0]
+
+    def _indices(self, *kinds: str) -> list[int]:
+        return [index for index, column in enumerate(self.responses.columns) if column.kind in kinds]
+
+    def _drawn(self, values: Values) -> Samples:
+        return {name: np.asarray(drawn) for name, drawn in values.items() if name not in self.named}
+
+    @cached_property
+    def _elastic(self) -> Analysis:
+        return self._make_elastic(
+            replace(self.responses, columns=tuple(self.responses.columns[i] for i in self._deforming))
+        )
+
+    def _nominal_costs(self, steps: int) -> tuple[float, float]:
+        """Of one sample by itself, and of its sign in a large batch."""
+        dofs = 2 * int(self.structure.restraint.touched(self.filling.presence.held).sum())
+        iteration = len(self.structure.loads.cases) * (5e-4 + 4e-7 * dofs**1.2)
+        capacity, random = self.capacities, not self.structure.loads.names.isdisjoint(self.response_variables)
+        turns = not capacity.uniform or (random and capacity.patterns > 1)
+        limit_analysis = 20 * iteration if turns else 2e-7
+        signs = limit_analysis * (1.0 if not capacity.bounded or not turns else 1e-5 * 30 ** (capacity.patterns - 2))
+        if not self._deforming:
+            return limit_analysis, signs
+        equilibrium, close = 8 * steps * iteration, capacity.bounded and len(self.response_variables) <= 2
+        own = bool(self._indices("collapse"))
+        return equilibrium + own * limit_analysis, equilibrium * (0.04 if close else 0.5) + own * signs

@@ -1,0 +1,56 @@
+"""What a job must give, and may not give, where plasticity or a collapse load comes into it."""
+
+import numpy as np
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.expression import Values
+from hpcrbto.job.schema import Job
+from hpcrbto.models.continuum.structure import Structure
+
+
+def check_plasticity(job: Job, structure: Structure, means: Values) -> None:
+    """Collective."""
+    material, space = structure.material, structure.space
+    plastic = space.whole(material.plastic) & ~material.void
+    hardening = space.whole(material.hardening(means))
+    material.yield_stress.require(plastic, "material.yield_stress", '; `law = "plastic"` needs it')
+    for cell in np.flatnonzero(plastic & ~(hardening >= 0))[:1]:
+        key = material.hardening.keys[material.hardening.choice[cell]]
+        raise InputError(key, f"must not be negative, but at the mean it is {hardening[cell]:g}")
+    if not plastic.any():
+        _refuse_plastic_keys(job)
+    if job.model.load_intensity is not None:
+        if not plastic.any():
+            material.yield_stress.require(~material.void, "material.yield_stress", "; `load_intensity` needs it")
+        _require_a_force(structure, "model.load_intensity")
+    if material.plane_strain and (plastic.any() or job.model.load_intensity is not None):
+        _refuse_locking_cells(structure)
+    for name, table in job.limit_state.items():
+        if table.structural != "collapse":
+            continue
+        key = f"limit_state.{name}.response"
+        if not plastic.any():
+            raise InputError(key, 'an elastic material never collapses; set `law = "plastic"` and a `yield_stress`')
+        if not (plastic & (hardening == 0)).any():
+            raise InputError(
+                key, "a material that hardens never collapses; remove `hardening`, or limit a displacement"
+            )
+        _require_a_force(structure, key)
+
+
+def _refuse_plastic_keys(job: Job) -> None:
+    tables = {"material": job.material, **{f"region[{index + 1}]": region for index, region in enumerate(job.region)}}
+    keys = [f"{name}.hardening" for name, table in tables.items() if table.hardening.constant != 0]
+    for key in keys + [f"model.{key}" for key in job.model.given("load_steps")]:
+        raise InputError(key, 'has no meaning for an elastic material; set `law = "plastic"`')
+
+
+def _require_a_force(structure: Structure, key: str) -> None:
+    if structure.loads.imposed.all():
+        raise InputError(key, "a collapse load is a multiple of the forces, but the job applies none")
+
+
+def _refuse_locking_cells(structure: Structure) -> None:
+    if any(block.kind == "triangle" for block in structure.space.blocks):
+        cause = "three-node triangles lock in plastic plane strain; set `order = 2`, or use quadrilaterals"
+        raise InputError("model.plane", cause)

@@ -1,0 +1,62 @@
+"""The algebra of many second-order cones at once (Nesterov and Todd 1997; Alizadeh and Goldfarb 2003).
+
+An array holds one cone in each column: x[0] ≥ ‖x[1:]‖.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+
+
+def inner(x: Array, y: Array) -> Array:
+    return np.einsum("in,in->n", x, y)
+
+
+def determinant(x: Array) -> Array:
+    length = np.sqrt(inner(x[1:], x[1:]))
+    return (x[0] - length) * (x[0] + length)
+
+
+def mirrored(x: Array) -> Array:
+    return np.vstack([x[:1], -x[1:]])
+
+
+def product(x: Array, y: Array) -> Array:
+    return np.vstack([inner(x, y), x[0] * y[1:] + y[0] * x[1:]])
+
+
+def quotient(numerator: Array, x: Array) -> Array:
+    """The y whose `product` with x is `numerator`."""
+    first = (x[0] * numerator[0] - inner(x[1:], numerator[1:])) / determinant(x)
+    return np.vstack([first, (numerator[1:] - first * x[1:]) / x[0]])
+
+
+def inverse_reach(x: Array, change: Array) -> float:
+    """One over the longest step along `change` that stays in every cone; 0 if any step does."""
+    c, b = determinant(x), x[0] * change[0] - inner(x[1:], change[1:])
+    a = change[0] ** 2 - inner(change[1:], change[1:])
+    return float(((np.sqrt(np.maximum(b * b - a * c, 0.0)) - b) / c).max(initial=0.0))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The symmetric map W with W·W·dual = primal."""
+
+    size: Array  # (cones,)
+    point: Array  # of determinant 1
+
+    @classmethod
+    def of(cls, primal: Array, dual: Array) -> "Scaling":
+        primal_size, dual_size = np.sqrt(determinant(primal)), np.sqrt(determinant(dual))
+        x, s = primal / primal_size, dual / dual_size
+        return cls(np.sqrt(primal_size / dual_size), (x + mirrored(s)) / np.sqrt(2 + 2 * inner(x, s)))
+
+    def times(self, v: Array) -> Array:
+        w = self.point
+        along = inner(w[1:], v[1:])
+        return self.size * np.vstack([w[0] * v[0] + along, v[1:] + (v[0] + along / (1 + w[0])) * w[1:]])
+
+    def under(self, v: Array) -> Array:
+        return mirrored(self.times(mirrored(v))) / self.size**2

@@ -1,0 +1,191 @@
+"""The continuum as a `Model` where its material yields, or where its loads are scaled by its collapse load."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal, cast
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.errors import InputError
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.job.expression import Values
+from hpcrbto.job.schema import Job
+from hpcrbto.models.continuum import interpolation
+from hpcrbto.models.continuum.analysis import ElasticAnalysis
+from hpcrbto.models.continuum.body import Filling
+from hpcrbto.models.continuum.model import ElasticModel
+from hpcrbto.models.continuum.plastic import limit, newton
+from hpcrbto.models.continuum.plastic.analysis import Accuracy, PlasticAnalysis
+from hpcrbto.models.continuum.plastic.checks import check_plasticity
+from hpcrbto.models.continuum.plastic.solid import Points
+from hpcrbto.models.continuum.plastic.specimen import Specimen
+from hpcrbto.models.continuum.responses import Column, Responses
+from hpcrbto.models.continuum.source import Source
+from hpcrbto.models.continuum.structure import Structure
+from hpcrbto.models.offers.layout import Domain
+from hpcrbto.models.offers.plasticity import Plasticity
+from hpcrbto.models.protocol import Analysis, Design, Model, Offer
+from hpcrbto.models.variables import random_vector
+
+_DEVIATIONS = 3.0
+_SOME_HARDENING, _ROUGH = 5e-3, Accuracy(equilibrium=3e-3, collapse=1e-2)  # for intermediate densities
+_TRACE_OF_HARDENING, _FAIR = 1e-4, Accuracy(equilibrium=1e-4, collapse=1e-3)  # for solid cells
+
+
+class PlasticModel(ElasticModel):
+    def __init__(self, job: Job, source: Source, structure: Structure, coarser: Callable[[], Model | None]) -> None:
+        super().__init__(job, source, structure, coarser)
+        self._yields = bool(structure.space.team.max(float(structure.material.plastic.any())))
+        check_plasticity(job, structure, self.means(job.design_variables))
+
+    def offer(self, kind: type[Offer]) -> Offer | None:
+        if kind is Plasticity and self._yields:
+            return cast(Offer, Plasticity(lambda: self._tempered))
+        return super().offer(kind)
+
+    def analysis(self, filling: Filling, responses: Responses, named: Mapping[str, float]) -> ElasticAnalysis:
+        if not self._yields:
+            return super().analysis(filling, responses, named)
+        return self.plastic(self.specimen(filling, named), responses, named, Accuracy(self.job.model.load_steps))
+
+    @cached_property
+    def settled_responses(self) -> Responses:
+        """Before any analysis, the loads are scaled and the full domain is checked. Collective."""
+        if self.job.model.load_intensity is not None:
+            self.structure.loads = self.structure.loads.scaled(self.job.model.load_intensity * self._least_factor())
+        lays_out = self.sizes.owned is not None and not self.job.design
+        if self._yields and (lays_out or any(column.kind != "collapse" for column in self.responses.references)):
+            self._check_capacity()
+        return super().settled_responses
+
+    def plastic(
+        self, mean: Specimen, responses: Responses, named: Mapping[str, float], accuracy: Accuracy
+    ) -> PlasticAnalysis:
+        return PlasticAnalysis(
+            mean, responses, named, accuracy, lambda others: ElasticModel.analysis(self, mean.filling, others, named)
+        )
+
+    def specimen(self, filling: Filling, named: Mapping[str, float]) -> Specimen:
+        return Specimen(filling, self._points.subset(np.flatnonzero(filling.presence.cells)), self.means(named))
+
+    def _full(self) -> Specimen:
+        densities = 1.0 - self.structure.material.void[self.structure.space.cells]
+        return self.specimen(Filling.of(self.structure, densities), self.job.design_variables)
+
+    def _least_factor(self) -> float:
+        """Of the full domain, perfectly plastic at the mean yield stress, with each load at ±3σ in turn.
+
+        This is the load scaling of the paper on elasto-plastic removal (2020, section 5.2).
+        """
+        full = self._full()
+        strength = (
+            full.numbers["yield_stress"]
+            if self._yields
+            else full.property("yield_stress")(full.values)[full.solid.rows]
+        )
+        law = replace(
+            full.real_law,
+            yield_stress=np.nan_to_num(strength, nan=np.inf, posinf=np.inf),
+            hardening=0 * full.real_law.hardening,
+        )
+        ratio = max(limit.collapse(full.solid, law, force).ratio for force in self._extreme_forces(full))
+        if not ratio > 0:
+            raise InputError("model.load_intensity", "there is no force to scale, or the supports take all of it")
+        return 1 / ratio
+
+    def _extreme_forces(self, full: Specimen) -> Iterator[Array]:
+        loads = self.structure.loads
+        stds = random_vector(self.job, self, self.job.design_variables).stds()
+        samples: list[Values] = [
+            {**full.values, name: full.values[name] + sign * _DEVIATIONS * stds[name]}
+            for name in sorted(loads.names & stds.keys())
+            for sign in (1, -1)
+        ]
+        for values in samples or [full.values]:
+            for case in range(len(loads.cases)):
+                coefficients = loads.coefficients(values, 1, case)[0]
+                if not np.isfinite(coefficients).all():
+                    raise InputError("model.load_intensity", "a load is not a finite number at 3σ from its mean")
+                yield full.filling.forces @ coefficients
+
+    def _check_capacity(self) -> None:
+        if not self.can_collapse:
+            return
+        full = self._full()
+        ratio = self.plastic(full, self.responses, self.job.design_variables, Accuracy()).worst_ratio(full.values)
+        if ratio > 1:
+            key = "load" if self.job.model.load_intensity is None else "model.load_intensity"
+            raise InputError(
+                key, f"even the full domain collapses under the mean load: its collapse factor is {1 / ratio:.4g}"
+            )
+
+    @cached_property
+    def can_collapse(self) -> bool:
+        full = self._full()
+        return newton.can_collapse(full.solid, full.law)
+
+    @cached_property
+    def _tempered(self) -> Model:
+        return _Tempered(self)
+
+    @cached_property
+    def _points(self) -> Points:
+        return Points.of(self.structure.space, self.job.model.plane)
+
+
+class _Tempered(Model):
+    """See `Plasticity.tempered`."""
+
+    def __init__(self, real: PlasticModel) -> None:
+        self._real, self.limit_states, self.sizes = real, real.limit_states, real.sizes
+
+    def at(self, design: Design) -> Analysis:
+        return self._analyse(design, interpolation.PENALTY, np.inf, _TRACE_OF_HARDENING, _FAIR)
+
+    def objective(self, design: Design) -> tuple[float, Array]:
+        return self._real.objective(design)
+
+    def sites(self, per: Literal["element", "node"]) -> Array | None:
+        return self._real.sites(per)
+
+    def frame(self, design: Design) -> Mesh | None:
+        return self._real.frame(design)
+
+    def offer(self, kind: type[Offer]) -> Offer | None:
+        domain = self._real.offer(Domain)
+        if kind is not Domain or domain is None:
+            return None
+        origins = self._columns[1]
+        return cast(
+            Offer,
+            replace(
+                domain,
+                structural=np.append(domain.structural, True)[origins],
+                relievable=np.append(domain.relievable, False)[origins],
+                relaxed=lambda *arguments: self._analyse(*arguments, _SOME_HARDENING, _ROUGH),
+            ),
+        )
+
+    def _analyse(
+        self, design: Design, penalty: float, sharpness: float, hardening: float, accuracy: Accuracy
+    ) -> Analysis:
+        real, responses = self._real, self._columns[0]
+        mean = real.specimen(Filling.of(real.structure, real.densities(design), penalty, sharpness), design.named)
+        return real.plastic(replace(mean, extra_hardening=hardening), responses, design.named, accuracy)
+
+    @cached_property
+    def _columns(self) -> tuple[Responses, IntArray]:
+        """With each column's place among the real ones, or −1. One collapse column serves a system of limit states."""
+        real, responses = self._real, self._real.settled_responses
+        columns = list(enumerate(responses.columns))
+        apart = real.job.optimize is not None and real.job.optimize.scope != "system"
+        for state in range(len(responses.names) if apart else 1) if real.can_collapse else ():
+            limited = {
+                each.case for _, each in columns if each.kind == "collapse" and (each.state == state or not apart)
+            }
+            cases = set(range(len(real.structure.loads.cases))) - limited
+            columns += [(-1, Column(state, "collapse", case)) for case in sorted(cases)]
+        origins, ordered = zip(*sorted(columns, key=lambda pair: pair[1].state), strict=True)
+        return Responses(responses.names, ordered), np.array(origins)

@@ -1,0 +1,189 @@
+"""The cells of a design as integration points: from displacements to strains, and from stresses back to forces."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numba
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.models.continuum.plastic.return_mapping import AXES
+from hpcrbto.models.continuum.space import Block, Space
+from hpcrbto.models.continuum.structure import Presence
+
+
+@dataclass(frozen=True)
+class Points:
+    """The integration points of this rank's cells. On a mixed mesh, cells are padded with zeros to one shape."""
+
+    operators: Array  # (cells, points, axes, cell dofs) from a cell's displacements to strains
+    areas: Array  # (cells, points)
+    dofs: IntArray  # (cells, cell dofs)
+
+    @classmethod
+    def of(cls, space: Space, plane: str) -> "Points":
+        rules = [block.quadrature() for block in space.blocks]
+        points, nodes = (max(gradients.shape[axis] for gradients, _ in rules) for axis in (1, 2))
+        plain = np.zeros((len(space.cells), points, 3, 2 * nodes))
+        areas, dofs = np.zeros(plain.shape[:2]), np.zeros((len(plain), 2 * nodes), np.intp)
+        for block, (gradients, weights) in zip(space.blocks, rules, strict=True):
+            part = plain[block.span, : weights.shape[1], :, : block.dofs.shape[1]]
+            part[:, :, 0, 0::2] = part[:, :, 2, 1::2] = gradients[..., 0]
+            part[:, :, 1, 1::2] = part[:, :, 2, 0::2] = gradients[..., 1]
+            areas[block.span, : weights.shape[1]] = weights
+            dofs[block.span, : block.dofs.shape[1]] = block.dofs
+        operators = AXES[plane] @ plain
+        if plane == "strain":
+            for block, (_, weights) in zip(space.blocks, rules, strict=True):
+                volumetric = operators[block.span, : weights.shape[1], ::3]
+                volumetric[...] = np.einsum("cpq,cqak->cpak", _smoothing(block, weights), volumetric)
+        return cls(operators, areas, dofs)
+
+    def subset(self, cells: IntArray) -> "Points":
+        if len(cells) == len(self.areas):
+            return self
+        return Points(self.operators[cells], self.areas[cells], self.dofs[cells])
+
+
+@dataclass(frozen=True)
+class Solid:
+    """Arrays over cells cover this rank's cells that are present, and vectors are local. Every call is collective."""
+
+    presence: Presence
+    points: Points
+    volumes: Array  # (cells, points) with the thickness, and the share of its strength that a grey cell has
+
+    @property
+    def space(self) -> Space:
+        return self.presence.structure.space
+
+    def sum(self, value: float) -> float:
+        return self.space.team.sum(float(value))
+
+    def max(self, value: float) -> float:
+        return self.space.team.max(float(value))
+
+    def dot(self, first: Array, second: Array) -> float:
+        return float(self.space.dot(first, second))
+
+    def free(self, vector: Array) -> Array:
+        """With zeros where the supports hold."""
+        return vector * self._is_free
+
+    def strains(self, displacement: Array) -> Array:
+        strains = np.empty(self.points.operators.shape[:3])
+        _strains(self.points.operators, self.points.dofs, np.ascontiguousarray(displacement), strains)
+        return strains
+
+    def nodal(self, stress: Array, weights: Array) -> Array:
+        """The transpose of `strains`, for the stresses times `weights` (cells, points)."""
+        forces = np.zeros(self.space.size)
+        _forces(self.points.operators, self.points.dofs, weights, stress, forces)
+        return self.space.collect(forces)
+
+    def forces(self, stress: Array) -> Array:
+        """What the stresses balance on the free dofs."""
+        return self.free(self.nodal(stress, self.volumes))
+
+    def integral(self, stress: Array, strain: Array) -> float:
+        return self.sum(_integral(self.volumes, stress, strain))
+
+    def factorise(self, diagonal: Array, softening: Array, weights: Array | None = None, shift: float = 0.0) -> None:
+        """For the tangent diag(`diagonal`) − softening·softeningᵀ. `shift` raises the matrix's diagonal by that share."""
+        size = self.points.dofs.shape[1]
+        matrices = np.empty((len(self.space.cells), size, size))
+        weights = self.volumes if weights is None else weights
+        _matrices(self.points.operators, weights, diagonal, softening, shift, self.rows, matrices)
+        sizes = [block.dofs.shape[1] for block in self.space.blocks]
+        blocks = [matrices[block.span, :size, :size] for block, size in zip(self.space.blocks, sizes, strict=True)]
+        self.presence.system.factorise(blocks)
+
+    def solve(self, forces: Array, prescribed: Array | None = None) -> Array:
+        return self.presence.system.solve(forces, prescribed)
+
+    def on_all_cells(self, values: Array) -> Array:
+        """With zeros for this rank's absent cells."""
+        spread = np.zeros(len(self.space.cells))
+        spread[self.rows] = values
+        return spread
+
+    @cached_property
+    def rows(self) -> IntArray:
+        """Among all of this rank's cells."""
+        return np.flatnonzero(self.presence.cells)
+
+    @cached_property
+    def _is_free(self) -> Array:
+        return 1.0 - self.presence.structure.fixed
+
+
+def _smoothing(block: Block, weights: Array) -> Array:
+    """(cells, points, points): projects the change of volume on polynomials of one degree less than the cell's.
+
+    Plastic flow keeps the volume, and a cell that had to keep it at every point would lock (Hughes 1980).
+    """
+    places = block.element.quadrature()[0]
+    basis = np.column_stack([np.ones(len(places)), places])[:, : 1 if block.element.order == 1 else 3]
+    weighted = basis.T * weights[:, None]
+    return basis @ np.linalg.solve(weighted @ basis, weighted)
+
+
+@numba.njit(cache=True, fastmath=True)
+def _strains(operators: Array, dofs: IntArray, displacement: Array, strains: Array) -> None:
+    cells, points, axes, size = operators.shape
+    local = np.empty(size)
+    for c in range(cells):
+        for k in range(size):
+            local[k] = displacement[dofs[c, k]]
+        for p in range(points):
+            for a in range(axes):
+                total = 0.0
+                for k in range(size):
+                    total += operators[c, p, a, k] * local[k]
+                strains[c, p, a] = total
+
+
+@numba.njit(cache=True, fastmath=True)
+def _forces(operators: Array, dofs: IntArray, weights: Array, stress: Array, forces: Array) -> None:
+    cells, points, axes, size = operators.shape
+    for c in range(cells):
+        for k in range(size):
+            total = 0.0
+            for p in range(points):
+                for a in range(axes):
+                    total += weights[c, p] * stress[c, p, a] * operators[c, p, a, k]
+            forces[dofs[c, k]] += total
+
+
+@numba.njit(cache=True, fastmath=True)
+def _integral(weights: Array, stress: Array, strain: Array) -> float:
+    total = 0.0
+    for c in range(stress.shape[0]):
+        for p in range(stress.shape[1]):
+            for a in range(stress.shape[2]):
+                total += weights[c, p] * stress[c, p, a] * strain[c, p, a]
+    return total
+
+
+@numba.njit(cache=True, fastmath=True)
+def _matrices(
+    operators: Array, weights: Array, diagonal: Array, softening: Array, shift: float, rows: IntArray, matrices: Array
+) -> None:
+    cells, points, axes, size = operators.shape
+    left, right = np.empty((size, points * axes)), np.empty((size, points * axes))
+    for c in range(cells):
+        for p in range(points):
+            for k in range(size):
+                along = 0.0
+                for a in range(axes):
+                    along += softening[c, p, a] * operators[c, p, a, k]
+                for a in range(axes):
+                    left[k, p * axes + a] = weights[c, p] * operators[c, p, a, k]
+                    right[k, p * axes + a] = diagonal[c, p, a] * operators[c, p, a, k] - along * softening[c, p, a]
+        for i in range(size):
+            for j in range(i + 1):
+                total = 0.0
+                for n in range(points * axes):
+                    total += left[i, n] * right[j, n]
+                matrices[rows[c], i, j] = matrices[rows[c], j, i] = total
+            matrices[rows[c], i, i] *= 1 + shift

@@ -1,0 +1,28 @@
+"""What the strategies for elasto-plastic layouts need."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hpcrbto.arrays import Array, Samples
+from hpcrbto.models.protocol import Model
+
+
+@dataclass(frozen=True)
+class StressIntensity:
+    """An analysis's offer."""
+
+    of: Callable[[Samples], Array]
+    """For one sample, on this rank's cells: von Mises' stress over the yield stress, or else over its own maximum.
+
+    It is the largest over the load cases, a grey cell counts with its share of stiffness, and an absent one has 0.
+    Collective.
+    """
+
+
+@dataclass(frozen=True)
+class Plasticity:
+    """The offer of a model that yields."""
+
+    tempered: Callable[[], Model]
+    """The same model for an optimiser to steer by. A little hardening keeps every response finite, each limit state
+    has further columns for the collapse of the real material, and solves are only as accurate as a step needs."""

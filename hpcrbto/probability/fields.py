@@ -1,7 +1,7 @@
 """Random fields with correlation exp(-distance / length), as linear maps from independent normal variables.
 
 A small field uses the Cholesky factor of its correlation matrix. A large one draws each site given its nearest
-earlier sites (Vecchia 1988; in a shuffled order, after Guinness 2018), which makes the inverse factor sparse. That
+earlier sites (Vecchia 1988; from coarse to fine, after Guinness 2018), which makes the inverse factor sparse. That
 keeps the short waves, of which an exponential correlation has too many for a truncated expansion.
 """
 
@@ -94,7 +94,7 @@ def _sparse(points: Array, place: IntArray, kernel: Kernel, remark: str) -> Fiel
     from scipy.sparse.linalg import splu
 
     count = len(points)
-    order = generator(0, "order of a field's sites").permutation(count)
+    order = _coarse_to_fine(points)
     points, place = points[order], np.argsort(order)[place]
     whitening = splu(_inverse_factor(points, kernel), permc_spec="NATURAL", diag_pivot_thresh=0.0)
     merge = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))), shape=(count, len(place)))
@@ -105,6 +105,22 @@ def _sparse(points: Array, place: IntArray, kernel: Kernel, remark: str) -> Fiel
         lambda w: whitening.solve(merge @ w.T, trans="T").T,
         remark,
     )
+
+
+def _coarse_to_fine(points: Array) -> IntArray:
+    """An order in which ever finer grids each add one site to every cell that has none yet."""
+    shuffled = generator(0, "order of a field's sites").permutation(len(points))
+    unit = ((points - points.min(axis=0)) / np.ptp(points, axis=0).max())[shuffled]
+    stage = np.full(len(points), np.inf)
+    for cells in 1.3 ** np.arange(48):
+        corner, offset = np.divmod(unit * cells, 1.0)
+        cell = np.ravel_multi_index(tuple(corner.astype(int).T), (int(cells) + 1,) * unit.shape[1])
+        order = np.lexsort((np.round(((offset - 0.5) ** 2).sum(axis=1), 6), stage, cell))
+        first = order[np.diff(cell[order], prepend=-1) != 0]
+        stage[first] = np.minimum(stage[first], cells)
+        if np.isfinite(stage).mean() > 0.7:
+            break
+    return shuffled[np.argsort(stage, kind="stable")]
 
 
 def _inverse_factor(points: Array, kernel: Kernel) -> object:

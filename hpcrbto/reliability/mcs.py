@@ -13,6 +13,7 @@ from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried, targe
 from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
 
+_FEWEST_PROBES = 100
 _PATIENCE = 2.0  # nominal seconds without a failure, after which it asks whether there can be one
 
 
@@ -35,7 +36,8 @@ def estimate_within(limit_state: LimitState, request: Request, evaluations: int,
     if tally.sums.any() or request.gradient or request.previous or tally.units >= evaluations - spent:
         return plain.estimate(tally, spent, stages)
     probes = min(first, evaluations - spent - tally.units)
-    if not _fails_far_out(limit_state, request, probes):
+    probes *= probes >= _FEWEST_PROBES
+    if probes and not _fails_far_out(limit_state, request, probes):
         return replace(plain.estimate(tally, spent + probes, stages), converged=True)
     tally, stages = plain.converge(first, evaluations - spent - probes, after=(tally, stages))
     return plain.estimate(tally, spent + probes, stages)

@@ -1,7 +1,7 @@
 """Separable Monte Carlo (Smarslok, Haftka and Kim 2006): each costly response meets many cheap capacities.
 
-Samples are drawn in sets, and within a set every response is compared with every capacity. The sets are independent,
-so their scatter gives the interval. Variables that enter both sides stay with their response.
+A set has a few responses and many capacities, and compares all pairs. The sets are independent, so their scatter
+gives the interval. Variables that enter both sides stay with their response.
 """
 
 from dataclasses import dataclass, replace
@@ -20,16 +20,18 @@ from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
 from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
 
-_FEWEST_SETS = 24
+_FEWEST_SETS = 50
+_BANDED = 16  # pairs of each response in the gradient, whose room more would fill with the same few responses
+_RESPONSES = 4  # in a set: more would reuse its capacities for little gain, and leave fewer sets
 
 
 @dataclass(frozen=True)
 class Options:
-    capacities: int = 64  # that each response meets
+    capacities: int = 128  # that each response meets
 
     def __post_init__(self) -> None:
-        if not 2 <= self.capacities <= 4096:
-            raise InputError("capacities", f"must be from 2 to 4096, but is {self.capacities}")
+        if not 2 <= self.capacities <= 100_000:
+            raise InputError("capacities", f"must be from 2 to 100000, but is {self.capacities}")
 
 
 def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
@@ -41,49 +43,51 @@ def estimate(limit_state: LimitState, request: Request, options: Options) -> Est
     state, spent = dict(carried(request, "separable")), 0
     if "scales" not in state:
         state["scales"], spent = column_scales(limit_state, request, evaluations // 10 if request.gradient else 0)
-    size = max(min(options.capacities, evaluations // _FEWEST_SETS), 1)
-    sampler = _sampler(limit_state, request, separation, size, state)
+    size = max(min(_RESPONSES, evaluations // _FEWEST_SETS), 1)
+    sampler = _sampler(limit_state, request, separation, (size, options.capacities), state)
     first = max(int(1 / request.cov**2 / size), _FEWEST_SETS)
-    patience = max(first, min(2e5, 2 / seconds_per_sample(limit_state)) / size)
+    patience = max(first, min(5e4, 2 / seconds_per_sample(limit_state)) / size)
     tally, stages = sampler.converge(first, evaluations - spent, patience)
     if not tally.sums.any() and not request.gradient and evaluations > 2 * (spent + tally.evaluations):
         plain = mcs.estimate_within(limit_state, request, evaluations, spent + tally.evaluations)
         return replace(plain, method="separable", warm_start={})
-    return replace(sampler.estimate(tally, spent, stages), details={"comparisons": tally.evaluations * size})
+    return replace(
+        sampler.estimate(tally, spent, stages), details={"comparisons": tally.evaluations * options.capacities}
+    )
 
 
 def _sampler(
-    limit_state: LimitState, request: Request, separation: Separation, size: int, state: dict[str, Array]
+    limit_state: LimitState, request: Request, separation: Separation, shape: tuple[int, int], state: dict[str, Array]
 ) -> Sampler:
+    """`shape` is the number of responses in a set, and of capacities."""
     events, free = Events(limit_state.modes), np.flatnonzero(separation.capacity_only)
     bands = Bands(events, request.events, state["scales"], room_for(limit_state)) if request.gradient else None
+    (size, capacities), columns = shape, limit_state.modes.columns
+    pairs, banded = size * capacities, min(size * _BANDED, capacities // size * size) or size
 
     def draw(source: np.random.Generator, sets: int) -> Tally:
-        """Sample k is in set k % sets, so that a shift by `sets` rows pairs it with the next of its set."""
-        points = normals(source, sets * size, limit_state.dimension)
-        responses, capacities = separation.response(points), separation.capacity(points)
+        points, own = normals(source, sets * size, limit_state.dimension), normals(source, sets * capacities, len(free))
+        index = np.arange(sets * pairs).reshape(sets, size, capacities)
 
-        def paired(rows: IntArray, shift: int) -> Array:
-            mixed = points.T.take(rows, axis=1)
-            mixed[free] = points.T[free].take(rows - shift, axis=1, mode="wrap")
+        def paired(which: IntArray) -> Array:
+            mixed = points.T.take(which.ravel() // capacities, axis=1)
+            mixed[free] = own.T.take(which.ravel() // pairs * capacities + which.ravel() % capacities, axis=1)
             return mixed.T
 
-        everyone = np.arange(len(points))
-        apart = np.array_equal(separation.capacity(paired(everyone, sets)), np.roll(capacities, sets, axis=0))
-        values, seen = np.zeros((sets, events.count)), None
-        for shift in range(0, len(points), sets):
-            met = np.roll(capacities, shift, axis=0) if apart else separation.capacity(paired(everyone, shift))
-            with np.errstate(invalid="ignore"):
-                margins = met - responses
-            rows = failing_rows(margins)
-            counts, failing = events.counts(~(margins[rows] >= 0)), paired(rows, shift)
-            np.add.at(values, rows % sets, counts / size**2)
-            undefined = replace(Undefined.of(failing, margins[rows]), among=len(points))
-            kept = bands.collect(paired(everyone, shift), margins, 1 / size**2) if bands else ()
-            found = Tally.of(0, 0, values[:0], Nearest.of(failing, counts), undefined, kept)
-            seen = found if seen is None else seen + found
-        assert seen is not None
-        return Tally.of(sets, len(points), values, seen.nearest, seen.undefined, seen.kept)
+        # Unless a variable enters both sides, the responses of a set all meet the same capacities.
+        some = separation.capacity(paired(index[:, :, :2])).reshape(sets, size, -1)
+        apart = bool((some == some[:, :1]).all())
+        met = separation.capacity(paired(index[:, :1] if apart else index)).reshape(sets, -1, capacities, columns)
+        with np.errstate(invalid="ignore"):
+            margins = (met - separation.response(points).reshape(sets, size, 1, columns)).reshape(-1, columns)
+        rows = failing_rows(margins)
+        counts, failing = events.counts(~(margins[rows] >= 0)), paired(rows)
+        values = np.column_stack([np.bincount(rows // pairs, count, sets) for count in counts.T]) / pairs
+        undefined = replace(Undefined.of(failing, margins[rows]), among=len(margins))
+        few = index[:, np.arange(banded) % size, np.arange(banded) % capacities].reshape(-1, 1)
+        near = bands.collect(few.astype(float), margins[few.ravel()], 1 / banded) if bands else ()
+        kept = tuple(replace(band, points=paired(band.points.astype(int))) for band in near)
+        return Tally.of(sets, len(points), values, Nearest.of(failing, counts), undefined, kept)
 
-    rows = range(1, max(cached_rows(limit_state) // size, 1) + 1)
+    rows = range(1, max(4 * cached_rows(limit_state) // pairs, 1) + 1)
     return Sampler("separable", limit_state, request, draw, rows, work=size, state=state)

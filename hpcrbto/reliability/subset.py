@@ -98,6 +98,8 @@ def _run(
         if result.converged or 2 * result.evaluations > evaluations:
             return result
         spent = result.evaluations
+    if evaluations - spent < _FEWEST_ROOTS:
+        return _plain(limit_state, request, evaluations, spent)
     scout = Scout(limit_state, request, "ladder", (evaluations - spent) // 3)
     count = max(particles(limit_state, request, scout.left / 8), min(scout.left, 20), 1)
     ladder = climb(scout, limit_state.modes.columns_of(event), count, options.level_probability)
@@ -105,11 +107,15 @@ def _run(
     # A last rung that nearly all fail adds little, and would cut into the band that gives the gradient.
     rungs = ladder.rungs[:-1] if ladder.share > 0.4 else ladder.rungs
     if not ladder.pf or not len(rungs) or evaluations - spent < _FEWEST_ROOTS * (1 + _CROWDING * len(rungs)):
-        plain = mcs.estimate_within(limit_state, request, evaluations, spent)
-        return replace(plain, method="subset", warm_start={})
+        return _plain(limit_state, request, evaluations, spent)
     splitting = _sampler(limit_state, request, event, {"rungs": rungs, "scales": scout.scales})
     result = splitting.finished(int(max(5 * len(rungs) / request.cov**2, 4000)), evaluations, spent, presized)
     return replace(result, details={"levels": len(rungs) + 1})
+
+
+def _plain(limit_state: LimitState, request: Request, evaluations: int, spent: int) -> Estimate:
+    """One level, where failure is common, was not found, or cannot be reached within the evaluations."""
+    return replace(mcs.estimate_within(limit_state, request, evaluations, spent), method="subset", warm_start={})
 
 
 def _sampler(limit_state: LimitState, request: Request, event: Event, state: Mapping[str, Array]) -> Sampler:

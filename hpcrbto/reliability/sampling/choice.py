@@ -13,6 +13,7 @@ from hpcrbto.arrays import Array
 from hpcrbto.modes import Event, Modes
 from hpcrbto.reliability import importance, mcs, subset
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
+from hpcrbto.reliability.probe import COSTLY
 from hpcrbto.reliability.sampling.blocks import column_scales, seconds_per_sample
 from hpcrbto.reliability.sampling.events import SYSTEM, levels, lowest
 from hpcrbto.reliability.sampling.sampler import allowed_errors, budget, target_pf
@@ -21,7 +22,8 @@ from hpcrbto.reliability.sampling.survey import Survey, survey
 
 _MOST_RAY_DIMENSIONS = 4
 _LEAST_FOR_SURVEY = 15_000  # evaluations; with fewer, and few variables, rays do better
-_LEAST_FOR_GUIDES = 80
+_LEAST_FOR_RAYS = (20, 80)  # in one variable, and in more
+_LEAST_FOR_POLYGONS = 400
 _SURVEY_SAMPLES = 10  # about what a search costs, in pilot samples
 _SUBSET_VARIANCE = 30.0  # of one evaluation, over Pf squared and over the levels squared
 
@@ -51,7 +53,9 @@ class _Choice:
             return self._certain()
         if result := self._quick_plain():
             return result
-        if self.limit_state.dimension <= _MOST_RAY_DIMENSIONS and self.margins < _LEAST_FOR_SURVEY:
+        dimension, costly = self.limit_state.dimension, self.limit_state.cost >= COSTLY
+        fewest, most = _LEAST_FOR_RAYS[dimension > 1], _LEAST_FOR_SURVEY if costly else _LEAST_FOR_SURVEY // 5
+        if dimension <= _MOST_RAY_DIMENSIONS and fewest <= self.margins < most:
             return self._rays()
         found = survey(self.limit_state, self.request, int(importance.PILOT_SHARE * self._left(self.margins)))
         self.spent += found.evaluations
@@ -104,12 +108,15 @@ class _Choice:
         from hpcrbto.reliability import directional
         from hpcrbto.reliability.sampling import guided_rays
 
+        frugal = replace(self.limit_state, cost=max(self.limit_state.cost, COSTLY))
         left, result, spent = self._left(self.margins), None, 0
-        if self.limit_state.dimension > 1 and not self.request.gradient and left >= _LEAST_FOR_GUIDES:
-            result, spent = guided_rays.estimate(self.limit_state, self.request, left)
+        # In a plane, regular polygons of rays converge faster still, once there are enough for several.
+        guided = self.limit_state.dimension > 2 or (self.limit_state.dimension == 2 and left < _LEAST_FOR_POLYGONS)
+        if guided and not self.request.gradient:
+            result, spent = guided_rays.estimate(frugal, self.request, left)
         if result is None:
             request = replace(self.request, max_evaluations=max(left - spent, 1))
-            result = directional.estimate(self.limit_state, request, directional.Options(sampling=True))
+            result = directional.estimate(frugal, request, directional.Options(sampling=True))
             self.spent += spent
         elif not self.policy.presized:
             result = _judged(result, self.request)
@@ -150,7 +157,7 @@ class _Choice:
         """Plain sampling gives a bound that assumes nothing. The search's own is used only where that is too weak."""
         wanted = 8 / target_pf(self.request) if target_pf(self.request) else 0.0
         each = seconds_per_sample(self.limit_state, self.plain.signs_only)
-        units = max(min(1 / each, 3e5), min(wanted, 10 / each), 200)
+        units = max(min(1 / each, 3e5), wanted if wanted * each < 10 else 0, 200)
         result = self.plain.presized(units, self.signs, self.spent)
         if result.system.pf:  # the search was too poor to find what plain sampling does
             self.spent = result.evaluations

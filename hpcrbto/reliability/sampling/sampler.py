@@ -85,7 +85,7 @@ class Sampler:
         wanted = [position(event) for event in self.request.events]
         pf, variances = tally.means[wanted], self._variances(tally)[wanted]
         allowed = allowed_errors(self.request, pf)
-        if not allowed.all() or not (pf.any() or self.binomial):
+        if tally.units < 2 or not allowed.all() or not (pf.any() or self.binomial):
             return math.inf
         # Where nothing has failed, plain sampling goes on until its upper bound is within the allowed error.
         return float(np.max(np.where(pf > 0, variances / allowed, 4.0 * self.binomial) / allowed))

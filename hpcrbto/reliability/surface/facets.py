@@ -112,7 +112,7 @@ def _any_of(survey: Survey, facets: Sequence[Facet], columns: IntArray) -> _Part
     failing = columns[survey.origin[columns] < 0]
     if not np.isin(failing, planes.columns).all():  # no safe point was found
         return _Part(1.0, rows[:0], np.zeros(0), planes.normals[:0])
-    indices = np.array([facets[row].index for row in rows])
+    indices = np.array([facets[row].index for row in rows.tolist()])
     if len(failing) and len(columns) == 1:  # the safe region is the union
         safe = union(-planes.normals[rows], -indices)
         return _Part(1 - safe.probability, rows, safe.slopes, safe.centres)

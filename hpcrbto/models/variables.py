@@ -11,13 +11,16 @@ from hpcrbto.models.protocol import Model
 from hpcrbto.probability.vector import Correlation, RandomVector, Variable
 
 
+def stated_variables(job: Job, model: Model, named: Mapping[str, float]) -> list[Variable]:
+    return [variable for name, table in job.random.items() for variable in _variables(name, table, model, named)]
+
+
 def random_vector(job: Job, model: Model, named: Mapping[str, float]) -> RandomVector:
-    variables = [variable for name, table in job.random.items() for variable in _variables(name, table, model, named)]
     correlations = [
         Correlation(table.between[0], table.between[1], table.value, f"correlation[{index + 1}]")
         for index, table in enumerate(job.correlation)
     ]
-    return RandomVector(variables, correlations)
+    return RandomVector(stated_variables(job, model, named), correlations)
 
 
 def follows_the_design(job: Job) -> bool:

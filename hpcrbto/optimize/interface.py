@@ -42,6 +42,7 @@ class Step:
     beta: float | None = None  # the strategy's own figure, for the target closest to being missed
     note: str = ""
     frame: Callable[[], Mesh | None] = lambda: None  # collective over the group, and called at once or never
+    volume_fraction: float | None = None  # of a continuum's full domain
 
 
 class Monitor(Protocol):

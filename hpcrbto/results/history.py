@@ -21,7 +21,8 @@ _MOST_BYTES = 100e6
 class Row:
     objective: float
     beta: float | None
-    note: str
+    volume_fraction: float | None = None
+    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,9 @@ class History:
     def iterations(self) -> int:
         return len(self.rows)
 
-    def record(self, objective: float, beta: float | None, note: str, frame: Callable[[], Mesh | None]) -> None:
+    def record(self, row: Row, frame: Callable[[], Mesh | None]) -> None:
         """Collective."""
-        self.rows.append(Row(float(objective), None if beta is None else float(beta), note))
+        self.rows.append(row)
         if (self.iterations - 1) % self._stride:
             return
         mesh = frame()
@@ -81,11 +82,11 @@ class History:
     def write(self, folder: ResultFolder) -> None:
         if not self.rows:
             return
-        lines: list[tuple[object, ...]] = [("iteration", "objective", "beta", "pf", "note")]
+        lines: list[tuple[object, ...]] = [("iteration", "objective", "beta", "pf", "volume_fraction", "note")]
         for iteration, row in enumerate(self.rows, 1):
             known = row.beta is not None and np.isfinite(row.beta)
             figures = (row.beta, float(ndtr(-row.beta))) if known and row.beta is not None else (None, None)
-            lines.append((iteration, row.objective, *figures, row.note))
+            lines.append((iteration, row.objective, *figures, row.volume_fraction, row.note))
         folder.write_text("history.csv", csv_text(lines))
         if self.frames:
             write_series(folder, list(self.frames.values()), list(self.frames))

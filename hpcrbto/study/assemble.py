@@ -89,10 +89,14 @@ def assessor_of(job: Job, choices: Choices) -> Assessor:
     return Assessor(choices.method.name, choices.method.options, estimate, request)
 
 
-def _estimate(method: Chosen, key: str, limit_state: LimitState, request: Request) -> Estimate:
+def refuse_unsuitable(method: Chosen, key: str, limit_state: LimitState) -> None:
     if refusal := method.refusal(limit_state):
         others = ", ".join(METHOD_CATALOGUE.suitable(limit_state))
         raise InputError(f"reliability.{key}", f"{refusal.rstrip('.')}. Methods that suit this job: {others}")
+
+
+def _estimate(method: Chosen, key: str, limit_state: LimitState, request: Request) -> Estimate:
+    refuse_unsuitable(method, key, limit_state)
     try:
         return method.module.estimate(limit_state, request, method.options)
     except InputError as error:

@@ -22,6 +22,7 @@ from hpcrbto.results.lock import locked
 from hpcrbto.results.summary import Result, plain, write_summary
 from hpcrbto.results.xdmf import write_design
 from hpcrbto.study.analysis import analyse
+from hpcrbto.study.assemble import refuse_unsuitable
 from hpcrbto.study.identity import job_as_run, job_hash
 from hpcrbto.study.opening import opened
 from hpcrbto.study.optimisation import optimise
@@ -54,6 +55,7 @@ def run_study(
     if folder:
         on_root(world, lambda: folder.check(fresh))
     with opened(job, world, listener, signals, folder) as (session, problem), ExitStack() as stack:
+        _check_methods(session, problem)
         # Only now, so that a bad job leaves the folder as it was.
         checkpoint = on_root(world, lambda: _take_over(folder, job, fresh, stack)) if folder else Checkpoint()
         session.journal.resume(checkpoint)
@@ -73,6 +75,14 @@ def run_study(
             summary, shape = heading(session, "interrupted") | {"warnings": [f"stopped by {stop}"]}, None
         summary["warnings"] += checkpoint.warnings
         return _conclude(session, summary, shape, folder), outcome
+
+
+def _check_methods(session: Session, problem: Problem) -> None:
+    """Apart from the other checks, since it takes a first solve, which `check` promises not to make."""
+    choices = session.choices
+    for key, method in (("method", choices.method), ("gradient_method", choices.gradient_method)):
+        if method and method.name != "auto" and session.job.random:
+            refuse_unsuitable(method, key, problem.at(problem.start).limit_state())
 
 
 def _carried_over(outcome: Outcome | None, problem: Problem) -> Outcome | None:

@@ -12,7 +12,7 @@ from hpcrbto.optimize.interface import Step, Target
 from hpcrbto.optimize.problem import Problem
 from hpcrbto.parallel.team import Team
 from hpcrbto.reliability.interface import Estimate, LimitState
-from hpcrbto.results.history import History
+from hpcrbto.results.history import History, Row
 from hpcrbto.study.keeper import Keeper
 from hpcrbto.study.options import Choices
 from hpcrbto.study.replay import resumable
@@ -60,7 +60,7 @@ class Session:
         """Collective."""
         if self.journal.replaying:
             return
-        self.history.record(step.objective, step.beta, step.note, step.frame)
+        self.history.record(Row(step.objective, step.beta, step.volume_fraction, step.note), step.frame)
         self.listener.step(self.history.iterations, step)
 
 

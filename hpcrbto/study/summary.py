@@ -21,7 +21,7 @@ def summarise(session: Session, findings: Findings) -> dict[str, Any]:
     """Collective."""
     job, problem = session.job, findings.problem
     instance = problem.at(findings.x)
-    event = _headline_event(session, findings)
+    event = headline_event(session, findings)
     warnings = [*findings.warnings]
     for estimate in (findings.estimate, findings.verified):
         warnings += estimate.warnings if estimate else ()
@@ -72,7 +72,7 @@ def _objective_name(session: Session) -> str:
     return "mass" if job.material.density or any(region.density for region in job.region) else "volume"
 
 
-def _headline_event(session: Session, findings: Findings) -> Event:
+def headline_event(session: Session, findings: Findings) -> Event:
     """The scope's event; under `each`, the limit state that is closest to missing its target."""
     events, evidence = scope_events(session.job), findings.verified or findings.estimate
     if evidence is None or not events:

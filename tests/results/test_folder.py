@@ -49,11 +49,12 @@ def test_a_foreign_file_with_one_of_our_names_survives_even_fresh(tmp_path):
     assert contents(tmp_path) == {"job.toml": b"# mine"}
 
 
-def test_a_bad_job_with_fresh_removes_nothing(tmp_path):
+@pytest.mark.parametrize("fault", ["random.u.distribution=lognormal", "reliability={method='sml', reference=[1, 1]}"])
+def test_a_bad_job_with_fresh_removes_nothing(tmp_path, fault):
     run(tmp_path)
     before = contents(tmp_path)
-    with pytest.raises(hpcrbto.InputError, match=r"random\.u"):
-        run(tmp_path, "random.u.distribution=lognormal", fresh=True)
+    with pytest.raises(hpcrbto.InputError, match=r"random\.u|reliability\.method"):
+        run(tmp_path, fault, fresh=True)
     assert contents(tmp_path) == before
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, vstack
+from scipy.sparse import coo_array, csr_array
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.errors import InputError
@@ -17,7 +17,7 @@ from hpcrbto.models.continuum.algebra import product
 from hpcrbto.models.continuum.elements import edge_rule
 from hpcrbto.models.continuum.loads import Action
 from hpcrbto.models.continuum.material import Material
-from hpcrbto.models.continuum.sites import Fields, Sites, averaging, incidence, picking
+from hpcrbto.models.continuum.sites import Fields, Sites, incidence, picking
 from hpcrbto.models.continuum.space import Space
 
 
@@ -147,12 +147,8 @@ class Actions:
         return sites, interpolation(values, len(space.nodal.points)).T, tangents
 
     def _sites(self, nodes: IntArray) -> Sites:
-        mesh = self._space.mesh
-        own = picking(np.arange(len(mesh.points)), len(mesh.points))
-        added = averaging(self._cells_at[len(mesh.points) :] @ incidence(mesh))
-        return Sites.of_nodes(
-            mesh, self._fields, self._space.nodal.points[nodes], csr_array(vstack([own, added]))[nodes]
-        )
+        space = self._space
+        return Sites.of_nodes(space.mesh, self._fields, space.nodal.points[nodes], space.parents[nodes])
 
     def _refuse_void(self, in_void: BoolArray, nodes: IntArray, key: str) -> None:
         if in_void.any():

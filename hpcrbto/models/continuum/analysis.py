@@ -2,19 +2,21 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray, Samples
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.job.expression import Values
+from hpcrbto.models.continuum import interpolation
 from hpcrbto.models.continuum.body import Body, Filling
-from hpcrbto.models.continuum.gauges import VON_MISES, Gauge
 from hpcrbto.models.continuum.peaks import sizes_of
 from hpcrbto.models.continuum.picture import picture
 from hpcrbto.models.continuum.responses import Responses
 from hpcrbto.models.formula import sample_count
-from hpcrbto.models.protocol import Analysis
+from hpcrbto.models.offers.plasticity import StressIntensity
+from hpcrbto.models.protocol import Analysis, Offer
 
 _LOW_POISSON_FOR_LOCKING = 0.45
 
@@ -70,8 +72,7 @@ class ElasticAnalysis(Analysis):
             body, displacements = self._deformed(values, coefficients)
             point_data[f"displacement{suffix}"] = displacements[:, 0]
             point_data[f"load{suffix}"] = (self.filling.forces @ coefficients)[:, 0]
-            everywhere = Gauge(space, structure.fields, True, False, np.arange(space.mesh.elements), VON_MISES)
-            cell_data[f"von_mises{suffix}"] = sizes_of(body.read(everywhere, displacements))[space.cells, 0]
+            cell_data[f"von_mises{suffix}"] = self._von_mises(body, displacements)
         return picture(structure, self.filling.densities, values, point_data, cell_data)
 
     def remarks(self) -> list[str]:
@@ -86,6 +87,9 @@ class ElasticAnalysis(Analysis):
             remarks.append(f"first-order cells are too stiff in plane strain at ν = {poisson:g}; set model.order = 2")
         return remarks
 
+    def offer(self, kind: type[Offer]) -> Offer | None:
+        return cast(Offer, StressIntensity(self._intensity)) if kind is StressIntensity else None
+
     def one(self, samples: Samples, row: int) -> Values:
         return {**self.named, **{name: drawn[row : row + 1] for name, drawn in samples.items()}}
 
@@ -99,6 +103,18 @@ class ElasticAnalysis(Analysis):
             elif column.gauge and self.filling.misses(column.gauge):
                 result[:, index] = np.inf
         return result
+
+    def _von_mises(self, body: Body, displacements: Array) -> Array:
+        """On this rank's cells."""
+        return sizes_of(body.read(self.structure.everywhere, displacements))[self.structure.space.cells, 0]
+
+    def _intensity(self, sample: Samples) -> Array:
+        loads, values, filling = self.structure.loads, {**self.named, **sample}, self.filling
+        cases = [self._deformed(values, loads.coefficients(values, 1, case).T) for case in range(len(loads.cases))]
+        stresses = np.max([self._von_mises(*case) for case in cases], axis=0)
+        stresses *= filling.stiffness[0] / np.maximum(interpolation.stress(filling.densities)[0], 1e-300)
+        largest = self.structure.space.team.max(float(stresses.max(initial=1e-300)))
+        return stresses / np.nan_to_num(self.structure.material.yield_stress(values), nan=largest)
 
     def _worst_case(self, sample: Samples) -> int:
         structural = [index for index, column in enumerate(self.responses.columns) if column.expression is None]

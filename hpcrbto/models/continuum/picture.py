@@ -29,7 +29,7 @@ def picture(
     cells = {"density": densities, **cell_data, **{name: each(values) for name, each in properties.items()}}
     mesh = replace(
         space.mesh,
-        point_data={name: space.at_nodes(vector) for name, vector in vectors.items()},
+        point_data={name: space.at_nodes(vector, name.startswith("load")) for name, vector in vectors.items()},
         cell_data={name: space.whole(np.nan_to_num(field)) for name, field in cells.items()},
     )
     return mesh if space.team.rank == 0 else None

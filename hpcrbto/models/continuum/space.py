@@ -12,10 +12,13 @@ import numpy as np
 from dolfinx import cpp, fem, la
 from dolfinx import mesh as dolfinx_mesh
 from mpi4py import MPI
+from scipy.sparse import csr_array
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.geometry.mesh import CellKind, Mesh
+from hpcrbto.geometry.topology import cell_edges
 from hpcrbto.models.continuum.elements import Element, element, second_order
+from hpcrbto.models.continuum.sites import averaging
 from hpcrbto.parallel.team import Team
 
 _LEAST_CELLS_PER_RANK = 8  # graph partitioners fail on less
@@ -103,11 +106,24 @@ class Space:
         result[self._all_cells] = joined
         return result
 
-    def at_nodes(self, vector: Array) -> Array:
-        """A vector's values at the mesh's own nodes, (nodes, 2)."""
+    def at_nodes(self, vector: Array, lumped: bool = False) -> Array:
+        """A vector's values at the mesh's own nodes, (nodes, 2). Forces are `lumped`, so that they keep their sum."""
         values = np.zeros(self.nodal.points.size)
         values[self.dofs[: self.owned]] = vector[: self.owned]
-        return self.team.sum(values).reshape(-1, 2)[: len(self.mesh.points)]
+        values, count = self.team.sum(values).reshape(-1, 2), len(self.mesh.points)
+        if lumped and len(values) > count:
+            values[:count] += self.parents.T[:, count:] @ values[count:]
+        return values[:count]
+
+    @cached_property
+    def parents(self) -> Any:
+        """Sparse (all nodes, the mesh's nodes): an added node is the mean of its edge's ends or its cell's corners."""
+        count, edges = len(self.mesh.points), cell_edges(self.nodal)
+        pairs = [np.tile(np.arange(count), (2, 1)), [np.repeat(edges.middle, 2), edges.nodes.ravel()]]
+        pairs += [[np.repeat(b.nodes[:, 8], 4), b.nodes[:, :4].ravel()] for b in self.nodal.blocks if b.kind == "quad9"]
+        rows, columns = np.hstack(pairs)
+        used = (rows >= count) | (rows == columns)
+        return averaging(csr_array((np.ones(used.sum()), (rows[used], columns[used]))))
 
     def _exchange(self, vector: Array, add: bool) -> Array:
         width = 2 * int(np.prod(vector.shape[1:]))

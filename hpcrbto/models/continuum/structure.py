@@ -13,6 +13,7 @@ from hpcrbto.geometry.selectors import describe_point
 from hpcrbto.job.schema import Job
 from hpcrbto.linalg.interface import Settings
 from hpcrbto.models.continuum.actions import Actions
+from hpcrbto.models.continuum.gauges import VON_MISES, Gauge
 from hpcrbto.models.continuum.loads import combine
 from hpcrbto.models.continuum.material import Material
 from hpcrbto.models.continuum.restraint import Restraint, free_motion
@@ -20,6 +21,8 @@ from hpcrbto.models.continuum.space import Space
 from hpcrbto.models.continuum.stiffness import CellMatrices
 from hpcrbto.models.continuum.system import System
 from hpcrbto.parallel.team import Team
+
+_MOST_KEPT = 1.3  # in whole domains
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Presence:
 
     @property
     def system(self) -> System:
-        """Collective. It is closed when that of another presence is asked for, so do not keep it."""
+        """Collective. It may be closed when that of another presence is asked for, so do not keep it."""
         return self.structure.system(self)
 
 
@@ -56,27 +59,30 @@ class Structure:
         self.restraint = Restraint(self.space.nodal, self.actions.fixed)
         self.matrices = CellMatrices(self.space)
         self.settings = Settings(job.parallel.solver, job.parallel.petsc_options)
-        self._system: tuple[Presence, System] | None = None
-        self._presence = self._presence_of(~self.material.void)
-        self._check_supports(self._presence)
+        self._systems: dict[Presence, System] = {}
+        self._presences = [self._presence_of(~self.material.void)]  # the latest last
+        self._check_supports(self._presences[0])
+
+    @cached_property
+    def everywhere(self) -> Gauge:
+        """Von Mises' stress in every cell."""
+        return Gauge(self.space, self.fields, True, False, np.arange(self.space.mesh.elements), VON_MISES)
 
     def presence(self, densities: Array) -> Presence:
         wanted = self.space.whole(densities > 0)
-        if not np.array_equal(wanted, self._presence.wanted):
-            self._presence = self._presence_of(wanted)
-        return self._presence
+        known = [each for each in self._presences if np.array_equal(each.wanted, wanted)]
+        latest = known[0] if known else self._presence_of(wanted)
+        self._presences = [each for each in self._presences if each is not latest][-1:] + [latest]
+        return latest
 
     def system(self, presence: Presence) -> System:
-        """One is kept at a time, since a factor takes most of the memory."""
-        if self._system is None or self._system[0] is not presence:
-            self.close()
-            self._system = presence, System(self.space, self.fixed, presence.cells, self.settings)
-        return self._system[1]
-
-    def close(self) -> None:
-        if self._system is not None:
-            self._system[1].close()
-            self._system = None
+        """Factors take most of the memory. A second one is kept only beside a design that is being rounded."""
+        if presence not in self._systems:
+            for other in list(self._systems):
+                if other not in self._presences or other.held.mean() + presence.held.mean() > _MOST_KEPT:
+                    self._systems.pop(other).close()
+            self._systems[presence] = System(self.space, self.fixed, presence.cells, self.settings)
+        return self._systems[presence]
 
     def _presence_of(self, wanted: BoolArray) -> Presence:
         held, actions = self.restraint.held(wanted), self.actions

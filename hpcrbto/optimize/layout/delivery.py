@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcrbto.arrays import Array, BoolArray
-from hpcrbto.optimize.layout.demands import Demand, Reading
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
 from hpcrbto.optimize.layout.level import Level
-from hpcrbto.optimize.layout.surfaces import Guesses
-from hpcrbto.optimize.layout.tidy import Tidier
 
 _CLOSE_IN_BETA = 0.003
 _CLOSE_IN_OVERLOAD = 3e-4
 _MOST_TRIALS = 30
+_SPREADING_PASSES = 3
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Trial:
     close: bool = False  # it meets the demand with next to nothing to spare
 
 
-def trim(merit: Array, count: int, judge: Callable[[int], Trial]) -> Trial:
+def trim(total: int, count: int, judge: Callable[[int], Trial]) -> Trial:
     """The trial of the least count that is not overloaded, searched from `count`; failing that, the least overloaded.
 
     The overload falls roughly as the count rises. It jumps where a member breaks, so a bracket is kept.
@@ -36,8 +35,8 @@ def trim(merit: Array, count: int, judge: Callable[[int], Trial]) -> Trial:
     while len(trials) < _MOST_TRIALS and not (last := trials[-1]).close:
         low, high = (last, high) if last.overload > 0 else (low, last)
         if low is None or high is None:
-            change = np.clip(stride * last.overload, -0.2, 0.05 * stride) * max(last.count, 0.01 * len(merit))
-            count = int(np.clip(last.count + np.sign(change or -1) * max(abs(change), stride + 0.5), 0, len(merit)))
+            change = np.clip(stride * last.overload, -0.2, 0.05 * stride) * max(last.count, 0.01 * total)
+            count = int(np.clip(last.count + np.sign(change or -1) * max(abs(change), stride + 0.5), 0, total))
             stride *= 2
             if count == last.count:
                 break
@@ -53,27 +52,47 @@ def trim(merit: Array, count: int, judge: Callable[[int], Trial]) -> Trial:
 
 
 class Delivery:
-    """The structures that keep the cells of highest merit. Collective over the world."""
+    """A chain of structures, each with the cells of the last and one more. Collective over the world.
 
-    def __init__(self, level: Level, merit: Array) -> None:
-        self._level, self._merit, self._tidy = level, merit, Tidier(level.domain)
-        # Rounded, so that mirror images tie, and are taken in the same order on any number of ranks.
-        self._rank = np.argsort(np.argsort(-np.round(merit, 7), kind="stable"))
-        self._guesses: Guesses | None = None
+    It passes through the cells whose merit, from 0 to 1, is at least a half. `ranks` are an earlier delivery's.
+    """
+
+    def __init__(self, level: Level, merit: Array, ranks: IntArray | None = None) -> None:
+        self._level, self._merit, self.ranks = level, merit, ranks
+        self._memory = Memory()
         self.evaluations = 0
 
     def trimmed(self, demand: Demand, count: int | None = None) -> Trial:
         def judge(count: int) -> Trial:
-            cells = self._tidy(self._rank < count, self._merit)
+            cells = self._level.tidy(self._merit >= 0.5 if self.ranks is None else self.ranks < count, self._merit)
             reading = self.read(demand, cells)
+            if self.ranks is None:
+                self.ranks = self._rank(cells, reading)
             return Trial(count, cells, reading.worst.overload, reading.betas, _is_close(demand, reading))
 
-        return trim(self._merit, int((self._merit >= 0.5).sum()) if count is None else count, judge)
+        return trim(len(self._merit), int((self._merit >= 0.5).sum()) if count is None else count, judge)
+
+    def _rank(self, cells: BoolArray, reading: Reading) -> IntArray:
+        """The boundary moves out fastest where material helps most: some limits gain nothing from an even coat."""
+        level = self._level
+        help_ = np.maximum(-level.domain.whole(reading.worst.gradient()), 0.0) / level.domain.areas
+        first, second = level.tidy.neighbours.T
+        spread = np.array([help_, cells * 1.0])
+        for _ in range(_SPREADING_PASSES):
+            spread += [
+                np.bincount(first, row[second], len(row)) + np.bincount(second, row[first], len(row)) for row in spread
+            ]
+        gain = spread[0] / np.maximum(spread[1], 1.0) * ~cells
+        typical = gain.sum() / max(int((spread[1] * ~cells > 0).sum()), 1) + 1e-300
+        depth = -np.log(2 * self._merit + 1e-30)  # the filter decays exponentially
+        depth /= np.where(depth > 0, np.clip(gain / typical, 0.1, 2.0), 1.0)
+        # Rounded, so that mirror images tie, and are taken in the same order on any number of ranks.
+        return np.argsort(np.argsort(np.round(depth, 6), kind="stable"))
 
     def read(self, demand: Demand, cells: BoolArray) -> Reading:
-        reading = self._level.read(demand, cells * 1.0, self._guesses)
+        reading = self._level.read(demand, cells * 1.0, self._memory)
         if abs(reading.worst.overload) < 1:
-            self._guesses = reading.guesses
+            self._memory = Memory(reading.memory.guesses)
         self.evaluations += reading.evaluations
         return reading
 

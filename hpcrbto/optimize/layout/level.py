@@ -1,14 +1,16 @@
 """One mesh of a layout problem, with what every step on it needs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.models.offers.layout import Domain
+from hpcrbto.models.offers.plasticity import Plasticity
 from hpcrbto.models.protocol import Analysis, Design
-from hpcrbto.optimize.layout.demands import Demand, Reading
-from hpcrbto.optimize.layout.surfaces import Guesses
+from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
+from hpcrbto.optimize.layout.tidy import Tidier
 from hpcrbto.optimize.problem import Instance, Problem
 
 
@@ -22,9 +24,15 @@ class Level:
 
     @classmethod
     def of(cls, problem: Problem) -> "Level":
+        if (plasticity := problem.model.offer(Plasticity)) is not None:
+            problem = problem.on(plasticity.tempered())
         domain, owned = problem.model.offer(Domain), problem.model.sizes.owned
         assert domain is not None and owned is not None
         return cls(problem, domain, owned)
+
+    @cached_property
+    def tidy(self) -> Tidier:
+        return Tidier(self.domain)
 
     def coarser(self) -> "Level | None":
         model = self.domain.coarser()
@@ -42,14 +50,14 @@ class Level:
     def objective(self, densities: Array) -> tuple[float, Array]:
         return self.problem.model.objective(self.design(densities))
 
-    def read(self, demand: Demand, densities: Array, guesses: Guesses | None, *relaxation: float) -> Reading:
+    def read(self, demand: Demand, densities: Array, memory: Memory, *relaxation: float) -> Reading:
         """Of the true structure, or with the penalty and the sharpness of `Domain.relaxed`."""
         design = self.design(densities)
         if relaxation:
             instance = self._instance(design, self.domain.relaxed(design, *relaxation))
         else:
             instance = self.problem.at(design.sizes)
-        return demand.read(instance, self.domain, self.owned, guesses)
+        return demand.read(instance, self.domain, self.owned, memory)
 
     def _instance(self, design: Design, analysis: Analysis) -> Instance:
         ranks = self.problem.ranks

@@ -68,7 +68,7 @@ def _reporter(task: Task, finest: Level, level: Level, demand: Demand) -> Report
     cells = slice(None) if level is finest else finest.nearest_cells(level)
 
     def report(densities: Array, reading: Reading, stage: Stage) -> None:
-        note = f"{len(densities):,} cells, penalty {stage.penalty:g}, projection {stage.steepness:g}"
+        note = f"{len(densities):,} cells, penalty {stage.penalty:.2f}, projection {stage.steepness:.1f}"
         task.monitor(
             Step(
                 level.objective(densities)[0],

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.optimize.problem import Instance, shared_margins
 from hpcrbto.reliability import sphere
+from hpcrbto.reliability.probe import unit
 
 _WORST_MARGIN = -1e4
 _RADII = 24
@@ -28,6 +29,14 @@ def capacities(instance: Instance) -> Array:
     analysis, means = instance.analysis, instance.variables.means()
     scales = np.abs(analysis.capacity(means)[0])
     return np.where((scales > 0) & np.isfinite(scales), scales, 1.0)
+
+
+@dataclass(frozen=True)
+class Guesses:
+    """Of design points."""
+
+    points: Array  # (guesses, dimension)
+    columns: IntArray
 
 
 class Surface(ABC):
@@ -48,6 +57,10 @@ class Surface(ABC):
     def gradient(self, rays: IntArray, columns: IntArray, radii: Array, weights: Array) -> Array:
         """The weighted sum of the gradients of those margins, on this rank's cells."""
 
+    def improved(self, shifts: Array, beta: float) -> Guesses | None:
+        """Where the next design's picture should start, if it needs that."""
+        return None
+
 
 class Rays(Surface):
     """The margins on a fixed web of rays and radii: directional integration, for a model whose samples are cheap."""
@@ -60,7 +73,7 @@ class Rays(Surface):
             0, sphere.chi_radius(1e-4 * least_pf, dimension), _RADII * (3 if dimension < 3 else 1)
         )
         points = (self._rule.directions[:, None] * self._radii[:, None]).reshape(-1, dimension)
-        margins = _bounded(shared_margins(instance, points) / self.scales)
+        margins = bounded(shared_margins(instance, points) / self.scales)
         self._table = margins.reshape(-1, len(self._radii), len(self.scales))
         self.evaluations, self.centre = len(points), margins[0]
         self.span = (-margins.max() - 1e-6, -margins.min() + 1e-6)
@@ -79,14 +92,6 @@ class Rays(Surface):
     def gradient(self, rays: IntArray, columns: IntArray, radii: Array, weights: Array) -> Array:
         samples = self._instance.variables.to_physical(self._rule.directions[rays] * radii[:, None])
         return self._instance.analysis.size_gradient(samples, columns, weights / self.scales[columns])
-
-
-@dataclass(frozen=True)
-class Guesses:
-    """Of design points."""
-
-    points: Array  # (guesses, dimension)
-    columns: IntArray
 
 
 class Planes(Surface):
@@ -115,7 +120,7 @@ class Planes(Surface):
             np.array, zip(*instance.pool.map(touch, range(len(guesses.columns))), strict=True)
         )
         scales = self.scales[guesses.columns]
-        self._margins, self._normals = _bounded(margins / scales), normals / scales[:, None]
+        self._margins, self._normals = bounded(margins / scales), normals / scales[:, None]
         self._by_size = by_size[:, owned] / scales[:, None]
         self._steepness = np.maximum(np.linalg.norm(self._normals, axis=1), 1e-4)
         self.evaluations, self.centre = len(margins), np.full(len(self.scales), np.inf)
@@ -135,7 +140,7 @@ class Planes(Surface):
     def improved(self, shifts: Array, beta: float, merge: bool = False) -> Guesses:
         """The next guesses: towards each plane's foot, no further out than can matter."""
         columns = self.guesses.columns
-        directions = _unit(_unit(-self._normals) + (0.0 if merge else 0.5) * _unit(self.guesses.points))
+        directions = unit(unit(-self._normals) + (0.0 if merge else 0.5) * unit(self.guesses.points))
         radii = np.clip(self.roots(shifts)[0].min(axis=1), min(beta, 0.5), max(beta, 0.0) + 1.0)
         alike = (directions @ directions.T > _SAME_DIRECTION) & (columns[:, None] == columns)
         kept = ~np.triu(alike, 1).any(axis=0)
@@ -145,19 +150,15 @@ class Planes(Surface):
 def first_guesses(instance: Instance, beta: float, planes: Callable[[Guesses], Planes]) -> Guesses:
     """From the mean's steepest way to failure and from its opposite, since a random load can fail on both sides."""
     count, dimension = instance.analysis.modes.columns, instance.variables.dimension
-    nudge = 1e-2 * _unit(np.ones((count, dimension)))  # a zero-mean load has no slope at the mean itself
-    ahead = _unit(planes(Guesses(nudge, np.arange(count))).improved(np.zeros(count), beta, merge=True).points)
+    nudge = 1e-2 * unit(np.ones((count, dimension)))  # a zero-mean load has no slope at the mean itself
+    ahead = unit(planes(Guesses(nudge, np.arange(count))).improved(np.zeros(count), beta, merge=True).points)
     radius = max(beta, 0.5)
     guesses = Guesses(radius * np.vstack([ahead, -ahead]), np.tile(np.arange(count), 2))
     for _ in range(_SEARCH_SWEEPS):
         found = planes(guesses).improved(np.zeros(count), beta, merge=True)
-        guesses = Guesses(radius * _unit(found.points), found.columns)
+        guesses = Guesses(radius * unit(found.points), found.columns)
     return guesses
 
 
-def _unit(vectors: Array) -> Array:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
-
-
-def _bounded(margins: Array) -> Array:
+def bounded(margins: Array) -> Array:
     return np.clip(np.nan_to_num(margins, nan=_WORST_MARGIN), _WORST_MARGIN, -_WORST_MARGIN)

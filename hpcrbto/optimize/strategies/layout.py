@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcrbto.arrays import BoolArray
+from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.models.offers.layout import Domain
 from hpcrbto.optimize.interface import Outcome, Step, Target, Task
 from hpcrbto.optimize.layout.continuation import STAGES
 from hpcrbto.optimize.layout.delivery import Delivery
-from hpcrbto.optimize.layout.demands import Demand, Factored, Reliable, uses_rays
+from hpcrbto.optimize.layout.demands import Demand, Factored, Memory, Reliable, uses_rays
 from hpcrbto.optimize.layout.level import Level
 from hpcrbto.optimize.layout.search import Found, closest_beta, search
 from hpcrbto.reliability.interface import Estimate
@@ -33,6 +33,7 @@ class Options:
 @dataclass(frozen=True)
 class Delivered:
     cells: BoolArray
+    ranks: IntArray | None  # of the delivery
     count: int | None  # at which the trimming stopped
     estimate: Estimate | None
     reachable: bool
@@ -68,33 +69,33 @@ def deterministic_refusal(task: Task) -> str | None:
 
 
 def design(task: Task, options: Options) -> Outcome:
-    return _lay_out(task, Reliable(task.targets))
+    return lay_out(task, Reliable(task.targets))
 
 
 def deterministic(task: Task, safety_factor: float) -> Outcome:
-    return _lay_out(task, Factored(safety_factor))
+    return lay_out(task, Factored((), safety_factor))
 
 
-def _lay_out(task: Task, demand: Demand) -> Outcome:
+def lay_out(task: Task, demand: Demand) -> Outcome:
     level = Level.of(task.problem)
     earlier = task.previous.carry if task.previous and isinstance(task.previous.carry, Carry) else None
     betas = [target.beta for target in demand.targets]
     if earlier and len(betas) == len(earlier.found.betas) and np.allclose(betas, earlier.found.betas, 0, _FAR_IN_BETA):
         found = replace(earlier.found, steps=0, evaluations=0)
     else:
-        worst = level.read(demand, 1.0 - level.domain.void, None).worst
+        worst = level.read(demand, 1.0 - level.domain.void, Memory()).worst
         relief = _MOST_RELIEF * (worst.shares @ level.domain.relievable > 0.9)
         if worst.overload > relief:
-            return _out_of_reach(task, level, demand)
+            return out_of_reach(task, level, demand)
         uniform = float(np.clip(max(1 + worst.overload, 0.0) ** (1 / STAGES[0].penalty), 0.05, 1.0))
         start = earlier.found.variables if earlier else level.domain.start
         found, earlier = search(task, level, demand, uniform if start is None else start), None
     delivered = task.journal.load("delivered", Delivered)
     if delivered is None:
-        delivered = _deliver(task, level, demand, found, earlier.delivered if earlier else None)
+        delivered = deliver(task, level, demand, found.filtered, earlier.delivered if earlier else None)
         task.journal.save("delivered", delivered)
     if not delivered.reachable:
-        return _out_of_reach(task, level, demand)
+        return out_of_reach(task, level, demand)
     return Outcome(
         task.problem,
         level.design(delivered.cells).sizes,
@@ -106,15 +107,15 @@ def _lay_out(task: Task, demand: Demand) -> Outcome:
     )
 
 
-def _deliver(task: Task, level: Level, demand: Demand, found: Found, earlier: Delivered | None) -> Delivered:
-    delivery = Delivery(level, found.filtered)
+def deliver(task: Task, level: Level, demand: Demand, merit: Array, earlier: Delivered | None) -> Delivered:
+    delivery = Delivery(level, merit, earlier.ranks if earlier else None)
     wanted = np.array([target.beta for target in demand.targets])
     count, estimate = (earlier.count, earlier.estimate) if earlier else (None, None)
     offsets = np.array(earlier.offsets) if earlier else np.zeros(len(wanted))
     estimates: list[Estimate] = []
     while True:
         aims = tuple(Target(target.event, beta) for target, beta in zip(demand.targets, wanted + offsets, strict=True))
-        trial = delivery.trimmed(Reliable(aims) if aims else demand, count)
+        trial = delivery.trimmed(demand.aimed_at(aims), count)
         count, judged = trial.count, np.zeros(0)
         if not aims:
             break
@@ -132,7 +133,9 @@ def _deliver(task: Task, level: Level, demand: Demand, found: Found, earlier: De
     objective, beta = level.objective(trial.cells)[0], closest_beta(demand, tuple(judged))
     task.monitor(Step(objective, beta, "solid cells", lambda: task.problem.model.frame(design)))
     evaluations = delivery.evaluations + sum(each.evaluations for each in estimates)
-    return Delivered(trial.cells, count, estimate, trial.overload <= 0, tuple(offsets), len(estimates), evaluations)
+    return Delivered(
+        trial.cells, delivery.ranks, count, estimate, trial.overload <= 0, tuple(offsets), len(estimates), evaluations
+    )
 
 
 def _estimate(task: Task, level: Level, cells: BoolArray, previous: Estimate | None) -> Estimate:
@@ -145,11 +148,11 @@ def _estimate(task: Task, level: Level, cells: BoolArray, previous: Estimate | N
     return chosen.estimate(instance.limit_state(), request, chosen.Options())
 
 
-def _out_of_reach(task: Task, level: Level, demand: Demand) -> Outcome:
+def out_of_reach(task: Task, level: Level, demand: Demand) -> Outcome:
     full = ~level.domain.void
     estimate = _estimate(task, level, full, None) if demand.targets else None
     if estimate is None:
-        found = f"it needs {1 + level.read(demand, full * 1.0, None).worst.overload:.3g} times its capacity"
+        found = f"it needs {1 + level.read(demand, full * 1.0, Memory()).worst.overload:.3g} times its capacity"
     else:
         beta = closest_beta(demand, tuple(estimate.of(target.event).beta for target in demand.targets))
         found = f"its β is {beta:.3f}" if beta is not None and np.isfinite(beta) else "it fails almost surely"

@@ -1,6 +1,7 @@
 """The loop behind the general strategies: step, renew the basis when that is due, and save."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from hpcrbto.optimize.formulation import Basis, Reading
 from hpcrbto.optimize.interface import Step
 from hpcrbto.optimize.program import Program
 
-FEW_VARIABLES = 120  # up to here SQP, whose steps cost the cube of their number
+FEW_VARIABLES = 250  # up to here SQP, whose steps cost the cube of their number
 _FEASIBLE = 1e-6  # in spans
 _MOST_CYCLES = 25
 
@@ -19,6 +20,7 @@ _MOST_CYCLES = 25
 @dataclass(frozen=True)
 class Descent:
     x: Array  # the last accepted design
+    free: IntArray  # the variables that the stepper moves
     basis: Basis
     stepper: Any  # the state of `sqp` or of `mma`
     values: Array  # the objective and the constraints in `stepper.keys` at x, unscaled
@@ -73,24 +75,34 @@ def obstacles(program: Program, state: Descent) -> list[str] | None:
     return program.binding(state.x, -stepper.multipliers @ line.gradients[1:], stepper.keys[stepper.multipliers > 0])
 
 
-def _optimiser(x: Array) -> tuple[Any, float]:
+def gains(program: Program, state: Descent) -> Array:
+    """What a unit more of each size would save, the constraints' prices included, over what it would cost."""
+    line = program.linearised(state.x, program.formulation.read(state.x, state.basis), state.stepper.keys, 0.0)
+    prices = np.zeros(len(line.rows))
+    prices[np.isin(line.rows, state.stepper.keys)] = state.stepper.multipliers
+    return -(prices @ line.gradients[1:])[program.material] / line.gradients[0, program.material]
+
+
+def _optimiser(program: Program) -> tuple[Any, float]:
     """And its longest step."""
-    return (sqp, 1.0) if len(x) <= FEW_VARIABLES else (mma, 0.5)
+    return (sqp, 1.0) if len(program.free) <= FEW_VARIABLES else (mma, 0.5)
 
 
 def _first(program: Program, x: Array, earlier: Descent | None) -> Descent:
     x = np.clip(x, program.lower, program.upper)
+    nothing, stepper = np.zeros(1), _optimiser(program)[0].start(x[program.free])
     if earlier is None:
-        basis, stepper, renewed_at = program.formulation.renew(x, None), _optimiser(x)[0].start(x), x
+        state = Descent(x, program.free, program.formulation.renew(x, None), stepper, nothing, nothing, x)
     else:
-        basis, stepper, renewed_at = earlier.basis, earlier.stepper, earlier.renewed_at
-    state = Descent(x, basis, stepper, np.zeros(1), np.zeros(1), renewed_at)
-    return _rebased(program, state, program.formulation.read(x, basis), not np.array_equal(x, (earlier or state).x))
+        if np.array_equal(x[program.free], earlier.x[earlier.free]) and np.array_equal(program.free, earlier.free):
+            stepper = earlier.stepper
+        state = Descent(x, program.free, earlier.basis, stepper, nothing, nothing, earlier.renewed_at)
+    return _rebased(program, state, program.formulation.read(x, state.basis))
 
 
 def _iterate(program: Program, state: Descent) -> Descent:
-    formulation, (optimiser, move) = program.formulation, _optimiser(state.x)
-    trial = state.stepper.x
+    formulation, (optimiser, move) = program.formulation, _optimiser(program)
+    trial = program.placed(state.x, state.stepper.x)
     reading = formulation.read(trial, state.basis)
     values = program.values(trial, reading)
     usable = np.isfinite(values).all()
@@ -107,7 +119,8 @@ def _iterate(program: Program, state: Descent) -> Descent:
         state = _renewed(program, replace(state, x=trial, basis=reading.basis), _advanced)
     else:
         state = _advanced(program, replace(state, x=trial, age=state.age + 1), reading)
-    if state.finished or not _promises_little(state, formulation.tolerance):
+    tolerance = 1e-4 if formulation.rough else min(formulation.precision * max(len(program.free) / 4, 1) ** 2, 2e-5)
+    if state.finished or not _promises_little(state, tolerance):
         return replace(state, quiet=0)
     if state.quiet < (1 if optimiser is sqp else 4):
         return replace(state, quiet=state.quiet + 1)
@@ -125,13 +138,17 @@ def _renewed(program: Program, state: Descent, then: Any) -> Descent:
 
 def _rebased(program: Program, state: Descent, reading: Reading, fresh: bool = False) -> Descent:
     """Goes on from the same design with other functions."""
-    stepper = _optimiser(state.x)[0].start(state.x) if fresh else replace(state.stepper, trial=state.stepper.base)
+    stepper = (
+        _optimiser(program)[0].start(state.x[program.free])
+        if fresh
+        else replace(state.stepper, trial=state.stepper.base)
+    )
     return _advanced(program, replace(state, stepper=stepper), reading)
 
 
 def _advanced(program: Program, state: Descent, reading: Reading) -> Descent:
     state = replace(state, basis=reading.basis, beta=reading.beta, noise=reading.noise)
-    stepper, (optimiser, move) = state.stepper, _optimiser(state.x)
+    stepper, (optimiser, move) = state.stepper, _optimiser(program)
     values = program.values(state.x, reading)
     if not np.isfinite(values).all():
         unusable = replace(stepper, keys=np.arange(len(values) - 1))
@@ -140,7 +157,10 @@ def _advanced(program: Program, state: Descent, reading: Reading) -> Descent:
     least_unit = min(0.3 * state.units[0], max(abs(values[0]), 0.2 * state.units[0]))
     binding = stepper.keys[(stepper.multipliers > 0) & (stepper.keys < len(values) - 1)]
     line = program.linearised(state.x, reading, binding, least_unit)
-    stepper = optimiser.advance(stepper, line.values, line.gradients, program.space(state.x, move), line.rows)
+    space = program.space(state.x, move)
+    if optimiser is sqp:
+        space = replace(space, curvature=partial(program.curvature, reading, line))
+    stepper = optimiser.advance(stepper, line.values, line.gradients[:, program.free], space, line.rows)
     return replace(state, stepper=stepper, values=line.values * line.units, units=line.units)
 
 

@@ -5,7 +5,7 @@ limit state with many columns or sides) constrains their `Union`, so the optimis
 each worst point then lies at its own plane's β, as in Liang, Mourelatos and Nikolaidis (2007).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -18,8 +18,7 @@ from hpcrbto.optimize.formulation import Formulation, Reading, shortfall_reading
 from hpcrbto.optimize.interface import Task
 from hpcrbto.optimize.planes import Planes
 from hpcrbto.optimize.problem import Problem
-from hpcrbto.optimize.stages import continuum_refusal
-from hpcrbto.optimize.union import Union
+from hpcrbto.optimize.union import Union, union_curvature
 from hpcrbto.reliability.interface import Estimate, Probability, WeightedPoints
 from hpcrbto.reliability.probe import Probe
 
@@ -33,18 +32,14 @@ class Linearisation:
     softness: float
 
 
-def method_refusal(task: Task, name: str) -> str | None:
-    if task.assessor.name not in ("auto", "form"):
-        return f"the strategy '{name}' is built on FORM, and would ignore reliability.method = '{task.assessor.name}'"
-    return continuum_refusal(task, name)
-
-
 class FirstOrder(Formulation):
     """Renewed by an inverse analysis of every column that matters."""
 
+    methods = ("form",)
+
     def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)
-        if len(problem.lower) > FEW_VARIABLES:
+        if rough or len(problem.lower) > FEW_VARIABLES:
             self.patience = self.patience or 5  # steps are many and short, and other columns become critical
         self._unions: tuple[Linearisation, list[Union]] | None = None
 
@@ -69,7 +64,7 @@ class FirstOrder(Formulation):
             return Reading(np.full(len(targets), -np.inf), lambda rows: np.zeros(0), basis)
         if self._unions is None or self._unions[0] is not basis:
             self._unions = basis, [self._union(x, found, t.event, t.beta, basis.softness) for t in targets]
-        indices, slopes = zip(*(union.index(betas) for union in self._unions[1]), strict=True)
+        indices, slopes, overlaps = zip(*(union.index(betas) for union in self._unions[1]), strict=True)
 
         def jacobian(rows: IntArray) -> Array:
             weights = np.array(slopes)[rows] / found.slopes
@@ -80,7 +75,17 @@ class FirstOrder(Formulation):
                 return self.problem.gradient(x, WeightedPoints(points, columns, weights[0, used]))[None]
             return weights[:, used] @ self.problem.jacobian(x, points, columns)
 
-        return shortfall_reading(self.task, np.array(indices) - [target.beta for target in targets], jacobian, basis)
+        def curvature(row: int, variables: IntArray) -> Array | None:
+            used = np.flatnonzero(slopes[row] > 1e-9)
+            if len(used) < 2:
+                return None
+            self.evaluations += 2 * len(self.problem.named) * len(used)
+            gradients = self.problem.jacobian(x, found.points[used], found.columns[used])[:, variables]
+            shared = overlaps[row]()[np.ix_(used, used)]
+            return union_curvature(gradients / found.slopes[used, None], shared, basis.softness, targets[row].beta)
+
+        margins = np.array(indices) - [target.beta for target in targets]
+        return replace(shortfall_reading(self.task, margins, jacobian, basis), curvature=curvature)
 
     def estimate(self, x: Array, basis: Linearisation) -> Estimate:
         found, modes = basis.planes, self.problem.at(x).analysis.modes

@@ -29,6 +29,8 @@ class Reading:
     basis: Basis  # to go on with, if this design is accepted
     beta: float | None = None  # of the target closest to being missed
     noise: float = 0.0  # a shortfall this small means nothing
+    curvature: Callable[[int, IntArray], Array | None] = lambda row, variables: None
+    """A convex part of minus one constraint's Hessian in these variables, where one is known."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,11 @@ class Formulation(ABC):
 
     patience: int | None = None  # accepted steps between renewals; None waits until the optimiser has converged
     drift: float = np.inf  # a converged design this near to that of the last renewal needs no other
-    tolerance: float = 1e-8  # the relative gain in the objective that is worth a step
+    precision: float = 1e-8  # the relative gain in the objective that is worth a step, for a few variables
     exact: bool = True  # False: the gradients are not quite those of the values
+    methods: tuple[str, ...] | None = None  # those that its own analysis stands for; None if that is no question
     extras: Extras = Extras()
+    spreads: tuple[float, ...] = (1.5,)  # of the loads, for the first layout of a ground structure
 
     def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
         self.task, self.problem, self.rough = task, problem, rough
@@ -83,9 +87,10 @@ class Formulation(ABC):
         return float(1 - (probe.margins(points) / capacity).min())
 
     def softness(self, last: float | None) -> float:
-        """In β, for rounding off the kink where parallel modes tie. Many variables cannot follow a sharp one."""
-        final = 0.15 if self.rough else float(np.clip(4e-4 * len(self.problem.lower), 0.003, 0.04))
-        return max(final, 0.25 * last if last else 0.04)
+        """In β, for rounding off the kink where parallel modes tie. Each renewal sharpens it, up to a point."""
+        count = len(self.problem.lower)
+        final = 0.15 if self.rough else float(np.clip(3e-4 * count, 0.003, 0.04))
+        return max(final, 0.3 * last if last else 10 * final if count > 30 and not self.rough else 0.04)
 
     def probe(self, x: Array) -> Probe:
         return Probe(self.problem.at(x[: len(self.problem.lower)]).limit_state())

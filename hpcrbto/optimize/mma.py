@@ -130,15 +130,15 @@ def retreat(state: State, values: Array, space: Space) -> State | None:
     return _propose(replace(state, caution=caution, retreats=state.retreats + 1), space)
 
 
+def merit(values: Array, prices: Array) -> float:
+    """An exact penalty function. The worst violation always costs, since a multiplier may be 0 by accident."""
+    excess = np.maximum(values[1:], 0.0)
+    return float(values[0] + prices[prices > 0] @ excess[prices > 0] + 0.5 * excess.max(initial=0.0))
+
+
 def _gained(state: State, values: Array) -> bool:
-    active = state.multipliers[state.multipliers > 0]
-    prices = 1.2 * np.maximum(state.multipliers, active.mean() if len(active) else 1.0)
-
-    def merit(at: Array) -> float:
-        return float(at[0] + prices @ np.maximum(at[1:], 0.0))
-
-    before = merit(state.values)
-    return before - merit(values) >= 0.1 * abs(before - merit(state.predicted))
+    before, promised, found = (merit(at, 1.2 * state.multipliers) for at in (state.values, state.predicted, values))
+    return before - found >= 0.1 * abs(before - promised)
 
 
 def _mean_slopes(state: State, space: Space) -> Array:

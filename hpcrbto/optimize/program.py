@@ -26,15 +26,21 @@ class Linearised:
 
 
 class Program:
-    """The constraints are the job's own, then the formulation's. `prices` weigh the sizes in the objective."""
+    """The constraints are the job's own, then the formulation's.
 
-    def __init__(self, formulation: Formulation, first: Array, prices: Array | float = 1.0) -> None:
+    `prices` weigh the sizes in the objective. The optimiser sees only the variables `free`, by default all.
+    """
+
+    def __init__(
+        self, formulation: Formulation, first: Array, prices: Array | float = 1.0, free: IntArray | None = None
+    ) -> None:
         self.formulation, self.problem, self.prices = formulation, formulation.problem, prices
         problem, extras = self.problem, formulation.extras
         self.size, named = len(problem.lower), len(problem.named)
         self.lower = np.concatenate([problem.lower, extras.lower])
         self.upper = np.concatenate([problem.upper, extras.upper])
         place = np.arange(len(self.lower))
+        self.free: IntArray = place if free is None else free
         self.material = (place >= named) & (place < self.size)
         largest = first[named : self.size].max(initial=0.0)
         floor = np.minimum(THINNEST * largest, self.upper)
@@ -49,14 +55,21 @@ class Program:
         return np.where(self._geometric, x + self._offset, self._width)
 
     def space(self, x: Array, move: float) -> Space:
+        free = self.free
         return Space(
-            self.lower,
-            self.upper,
-            span=self.spans(x),
+            self.lower[free],
+            self.upper[free],
+            span=self.spans(x)[free],
             move=move,
-            geometric=self._geometric,
-            material=self.material,
+            reach=move,
+            geometric=self._geometric[free],
+            material=self.material[free],
         )
+
+    def placed(self, x: Array, free_values: Array) -> Array:
+        whole = x.copy()
+        whole[self.free] = free_values
+        return whole
 
     def distance(self, x: Array, other: Array) -> float:
         """In spans: the largest among named variables, and the mean by weight among sizes."""
@@ -80,7 +93,7 @@ class Program:
     def linearised(self, x: Array, reading: Reading, kept: IntArray, least_unit: float) -> Linearised:
         """Of many constraints only the tightest, and those in `kept`."""
         values, own = self.values(x, reading), len(self.problem.constraints)
-        room = max(min(3 * len(x) + 50, _MOST_ROWS), 2 * len(self.formulation.extras.lower))
+        room = max(min(3 * len(self.free) + 50, _MOST_ROWS), 2 * len(self.formulation.extras.lower))
         tightest = own + np.argsort(-values[1 + own :], kind="stable")[:room]
         rows = np.union1d(np.concatenate([np.arange(own), tightest]), kept).astype(int)
         gradients = np.zeros((1 + len(rows), len(x)))
@@ -90,12 +103,21 @@ class Program:
         gradients[1 + own :] = -reading.jacobian(rows[own:] - own)
         gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
         values = values[np.append(0, rows + 1)]
-        units = np.abs(gradients) @ self.spans(x)
+        units = np.abs(gradients[:, self.free]) @ self.spans(x)[self.free]
         units[0] = max(units[0], least_unit)
         units[1:] += 0.05 * np.abs(values[1:])
         units[1 : 1 + own] /= _PRIORITY
         units[units == 0] = 1.0
         return Linearised(values / units, gradients / units[:, None], rows, units)
+
+    def curvature(self, reading: Reading, line: Linearised, prices: Array) -> Array:
+        """What is known of the Hessian of these constraints, each times its price."""
+        own, size = len(self.problem.constraints), len(self.free)
+        total = np.zeros((size, size))
+        for row, price in zip(line.rows, prices / line.units[1:], strict=True):
+            if row >= own and price > 0 and (part := reading.curvature(row - own, self.free)) is not None:
+                total += price * np.nan_to_num(part + part.T, nan=0.0, posinf=0.0, neginf=0.0) / 2
+        return total
 
     def binding(self, x: Array, push: Array, rows: IntArray) -> list[str]:
         """The job's keys for the bounds against which `push` drives x, and for its constraints among `rows`."""

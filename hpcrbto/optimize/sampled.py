@@ -1,11 +1,12 @@
 """Constraints from a fixed importance sample: right for a limit surface of any shape, and smooth in the design.
 
 The constraint on an event is the quantile of its margin at the target probability, in standard deviations, which has
-a slope however far off the design is. Two roundings make it smooth: the least margin of a union is a soft minimum, and a
-sample's failure fades out over a band on the safe side. A larger, unrounded sample removes their bias at each renewal.
+a slope however far off the design is. Two roundings make it smooth: the least margin of a union is a soft minimum, and
+a sample's failure fades out over a band on the safe side. At each renewal a larger, sharp sample removes their bias.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtr
@@ -17,13 +18,14 @@ from hpcrbto.optimize.formulation import Formulation, Reading, shortfall_reading
 from hpcrbto.optimize.interface import Target, Task
 from hpcrbto.optimize.planes import Planes
 from hpcrbto.optimize.problem import Problem, shared_margins
-from hpcrbto.optimize.tail import Tail
+from hpcrbto.optimize.tail import Band, Tail
+from hpcrbto.optimize.union import union_curvature
 from hpcrbto.probability.streams import generator
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, WeightedPoints
 from hpcrbto.reliability.sampling.events import Events, levels, position, spreads
 from hpcrbto.reliability.sampling.mixture import FEW_DIMENSIONS, Mixture
 
-_STEP_SECONDS, _RENEWAL_SECONDS = 0.04, 0.4  # nominal
+_STEP_SECONDS, _RENEWAL_SECONDS = 0.02, 0.4  # nominal
 _FEWEST, _MOST, _MOST_BLOCKS = 1000, 1 << 15, 32
 
 
@@ -42,7 +44,7 @@ class Cloud:
 
 class Sampled(Formulation):
     drift = 0.02
-    tolerance = 1e-7
+    precision = 1e-7
 
     def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)
@@ -52,13 +54,16 @@ class Sampled(Formulation):
 
     def renew(self, x: Array, basis: Cloud | None) -> Cloud:
         probe, targets = self.probe(x), self.task.targets
-        modes, previous = probe.limit_state.modes, basis and basis.planes
+        modes, previous = probe.limit_state.modes, basis.planes if basis else None
         count = self._count(probe.limit_state)
         columns = planes.critical_columns(probe, targets, int(np.clip(count // 16, 32, 256)))
         found = planes.searched(probe, columns, planes.radii(probe, targets, previous), previous)
         spread = np.sqrt(1 + max(max(target.beta for target in targets), 0.0) ** 2 / probe.dimension)
-        scales, lifts, softness = np.ones(modes.columns), np.zeros(2 + len(modes.names)), basis and basis.softness
-        cloud = Cloud(x, found, _centres(found, modes, targets), float(spread), scales, lifts, self.softness(softness))
+        centres = _centres(found, modes, targets)
+        if basis and _covers(basis.centres, centres):  # other samples would move the optimum by their noise
+            centres, spread = basis.centres, basis.spread
+        scales, lifts = np.ones(modes.columns), np.zeros(2 + len(modes.names))
+        cloud = Cloud(x, found, centres, float(spread), scales, lifts, self.softness(basis.softness if basis else None))
         margins = self.margins(x, cloud)
         pilot = margins[:512]
         floor = 0.1 * np.abs(np.nan_to_num(np.median(pilot, axis=0), posinf=0.0, neginf=0.0))
@@ -76,10 +81,12 @@ class Sampled(Formulation):
         self.evaluations += len(points)
         return shared_margins(self.problem.at(x), points)
 
-    def gradient(self, x: Array, cloud: Cloud, samples: IntArray, columns: IntArray, weights: Array) -> Array:
-        """Of the weighted sum of these entries of `margins`."""
+    def gradient(self, x: Array, cloud: Cloud, band: Band) -> Array:
+        """Of the quantile."""
+        samples, columns, weights = band.entries(int(np.clip(4e6 / cloud.centres.shape[1], 2000, 20000)))
         self.evaluations += 2 * len(self.problem.named) * len(np.unique(samples))
-        return self.problem.gradient(x, WeightedPoints(self.sample(cloud)[0][samples], columns, weights))
+        points = self.sample(cloud)[0][samples]
+        return self.problem.gradient(x, WeightedPoints(points, columns, weights / cloud.scales[columns]))
 
     def sample(self, cloud: Cloud) -> tuple[Array, Array]:
         """The points and their weights, which add up to about 1."""
@@ -90,17 +97,28 @@ class Sampled(Formulation):
     def read(self, x: Array, basis: Cloud) -> Reading:
         tails, quantiles = self._quantiles(x, basis)
 
+        band = cache(lambda row: tails[row].band(quantiles[row]))
+
         def jacobian(rows: IntArray) -> Array:
-            room = int(np.clip(4e6 / basis.centres.shape[1], 2000, 20000))
-            gradients = np.zeros((len(rows), len(x)))
-            for place, row in enumerate(rows):
-                samples, columns, weights = tails[row].sensitivity(quantiles[row], room)
-                gradients[place] = self.gradient(x, basis, samples, columns, weights / basis.scales[columns])
+            gradients = np.array([self.gradient(x, basis, band(row)) for row in rows])
             if self.problem.named and any(tails[row].undefined > 0.02 * self.task.targets[row].pf for row in rows):
                 gradients[:, : len(self.problem.named)] = self._differences(x, basis, gradients, rows)
             return gradients
 
-        return shortfall_reading(self.task, quantiles, jacobian, basis)
+        def curvature(row: int, variables: IntArray) -> Array | None:
+            near = band(row)
+            if len(near.columns) < 2:
+                return None
+            slopes = self.column_jacobian(x, basis, near)[:, variables] / basis.scales[near.columns, None]
+            return union_curvature(slopes, near.overlaps(), basis.softness, self.task.targets[row].beta)
+
+        return replace(shortfall_reading(self.task, quantiles, jacobian, basis), curvature=curvature)
+
+    def column_jacobian(self, x: Array, cloud: Cloud, band: Band) -> Array:
+        """Of each column's margin, at the centre of its part of the band."""
+        centres = (band.weights / band.weights.sum(axis=0)).T @ self.sample(cloud)[0][band.samples]
+        self.evaluations += 2 * len(self.problem.named) * len(centres)
+        return self.problem.jacobian(x, centres, band.columns)
 
     def estimate(self, x: Array, basis: Cloud) -> Estimate:
         (points, weights), modes = self.sample(basis), self._modes(x)
@@ -185,6 +203,11 @@ class Sampled(Formulation):
 
 def _seconds_each(limit_state: LimitState) -> float:
     return limit_state.cost + 2e-8 * (limit_state.dimension + limit_state.modes.columns)
+
+
+def _covers(old: Array, new: Array) -> bool:
+    squares = (new**2).sum(axis=1)[:, None] - 2 * new @ old.T + (old**2).sum(axis=1)
+    return bool(np.mean(squares.min(axis=1) < 1.0) > 0.9)
 
 
 def _centres(found: Planes, modes: Modes, targets: tuple[Target, ...]) -> Array:

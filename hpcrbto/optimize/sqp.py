@@ -4,6 +4,7 @@ The Hessian is Powell's damped BFGS. A box limits each step, and shrinks until a
 or inexact gradient then ends the search at the best point that it can find, where a line search would fail.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,6 +22,7 @@ class Space(mma.Space):
 
     geometric: BoolArray = field(default_factory=lambda: np.zeros(0, bool))
     material: BoolArray = field(default_factory=lambda: np.zeros(0, bool))  # its weight is proportional to its span
+    curvature: Callable[[Array], Array] | None = None  # from multipliers to a known, convex part of the Hessian
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class State:
     step: Array  # from the base to the trial, in spans
     values: Array  # (functions,) at the base
     gradients: Array  # (functions, n) at the base, per span
-    hessian: Array
+    known: Array  # the part of the Hessian that the caller gave
+    hessian: Array  # the rest
     predicted: Array  # (functions,) at the trial
     multipliers: Array  # (functions − 1,)
     keys: IntArray  # (functions − 1,)
@@ -46,31 +49,36 @@ class State:
 
 def start(x: Array) -> State:
     empty = np.zeros(0)
-    return State(x, x, empty, empty, empty, empty, empty, empty, empty, np.zeros(0, int))
+    return State(x, x, empty, empty, empty, empty, empty, empty, empty, empty, np.zeros(0, int))
 
 
 def advance(state: State, values: Array, gradients: Array, space: Space, keys: IntArray) -> State:
     """Accepts `state.x` and proposes the next point. `keys` tells the constraints apart."""
     gradients = gradients * space.spans
+    _, new, old = np.intersect1d(keys, state.keys, return_indices=True)
+    prices = np.full(len(keys), 0.0 if state.accepted else 1 / max(len(keys), 1))
+    prices[new] = np.minimum(state.multipliers[old], 10.0)
+    known = np.outer(space.spans, space.spans) * (space.curvature(prices) if space.curvature else 0.0)
     if not state.accepted:
         hessian, radius = _first_hessian(gradients[0], space), _FIRST_RADIUS
     elif np.array_equal(state.trial, state.base):  # the functions have changed, not the point
         hessian, radius = state.hessian, max(state.radius, 0.1)
     else:
-        hessian = _updated_hessian(state, gradients, space, keys)
+        hessian = _updated_hessian(state, gradients, known, space, keys)
         radius = state.radius if state.retreats > 1 else min(2 * state.radius, space.move)
     base = replace(state, base=state.trial, spans=space.spans, values=values, gradients=gradients, keys=keys)
-    return _propose(replace(base, hessian=hessian, radius=radius, accepted=state.accepted + 1, retreats=0), space)
+    return _propose(
+        replace(base, known=known, hessian=hessian, radius=radius, accepted=state.accepted + 1, retreats=0), space
+    )
 
 
 def retreat(state: State, values: Array, space: Space) -> State | None:
     """None if `state.x`, with these values, is acceptable; otherwise another step from the same base."""
     if not state.accepted:
         return None
-    prices = 3 * state.multipliers + 0.05
 
     def merit(at: Array) -> float:
-        return float(at[0] + prices @ np.maximum(at[1:], 0.0))
+        return mma.merit(at, 2 * state.multipliers)
 
     if merit(state.values) - merit(values) >= 0.02 * abs(merit(state.values) - merit(state.predicted)):
         return None
@@ -88,10 +96,11 @@ def _first_hessian(objective_slopes: Array, space: Space) -> Array:
     return np.diag(np.maximum(np.abs(objective_slopes), floor))
 
 
-def _updated_hessian(state: State, gradients: Array, space: Space, keys: IntArray) -> Array:
+def _updated_hessian(state: State, gradients: Array, known: Array, space: Space, keys: IntArray) -> Array:
     _, new, old = np.intersect1d(keys, state.keys, return_indices=True)
     weights = np.append(1.0, state.multipliers[old])
     change = weights @ (gradients[np.append(0, new + 1)] - state.gradients[np.append(0, old + 1)])
+    change -= (known + state.known) @ state.step / 2
     # A bar that halves has half the curvature, and the update need not find that out.
     half = np.where(space.material, space.spans / state.spans, 1.0) ** 0.25
     hessian = state.hessian * np.outer(half, half)
@@ -115,9 +124,10 @@ def _propose(state: State, space: Space, errors: Array | float = 0.0) -> State:
 
     low, high = distance(space.lower), distance(space.upper)
     least, most = np.clip(low, -state.radius, 0.0), np.clip(high, 0.0, state.radius)
-    step, multipliers = elastic_step(state.hessian, state.values + errors, state.gradients, least, most, space.penalty)
+    hessian = state.hessian + state.known + np.diag(1e-9 * np.diag(state.known))
+    step, multipliers = elastic_step(hessian, state.values + errors, state.gradients, least, most, space.penalty)
     trial = state.base + state.spans * np.where(space.geometric, np.expm1(step), step)
     trial = np.where(step < low + 1e-9, space.lower, np.where(step > high - 1e-9, space.upper, trial))
     predicted = state.values + state.gradients @ step
-    predicted[0] += 0.5 * step @ state.hessian @ step
+    predicted[0] += 0.5 * step @ hessian @ step
     return replace(state, trial=trial, step=step, predicted=predicted, multipliers=multipliers)

@@ -4,17 +4,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpcrbto.arrays import Array
-from hpcrbto.optimize import trimming
-from hpcrbto.optimize.descent import FEW_VARIABLES, Descent, descend, obstacles
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.models.offers.relaxation import Relaxation
+from hpcrbto.optimize import layouts, trimming
+from hpcrbto.optimize.descent import FEW_VARIABLES, Descent, descend, gains, obstacles
 from hpcrbto.optimize.formulation import Formulate
 from hpcrbto.optimize.interface import Outcome, Task
 from hpcrbto.optimize.problem import Problem
 from hpcrbto.optimize.program import Program
 
 MAX_ITERATIONS = 2000
-_LAYOUT_STEPS = (60, 40, 30, 30, 30, 30)
-_RELAXED, _SURCHARGE, _THIN = 0.1, 0.3, 0.05
+_GROUND, _SEED_CUT, _SEED_FLOOR = 40, 5e-3, 1e-3
+_LAYOUT_ROUNDS = ((60, 0.1), (40, 0.03), (30, 0.01), (30, 0.01), (30, 0.01), (30, 0.01))
+_WORKING_SETS = 5
+_SURCHARGE, _THIN = 0.3, 0.05
 _LAYOUT_CUT, _FINAL_CUT = 2e-3, 2e-4  # the shares of the weight that may be dropped at once
 
 
@@ -56,7 +59,7 @@ class _Run:
         """A start from which the targets seem out of reach may be a poor one, so others are tried then."""
         tried = []
         for x in _starts(self._task.problem):
-            problem, x = self._layout(self._task.problem, trimming.resized(self._task.problem, x, self.overload))
+            problem, x = self._layout(self._task.problem, x)
             tried.append(self.sized(problem, x, self._stages))
             if (not len(tried[-1][1].violated) and np.isfinite(tried[-1][1].values).all()) or not self._left:
                 break
@@ -66,9 +69,18 @@ class _Run:
         self, problem: Problem, x: Array, stages: Sequence[Formulate], earlier: Descent | None = None
     ) -> tuple[Program, Descent]:
         for formulate in stages:
-            program = Program(formulate(self._task, problem, False), x)
-            start = earlier.x if earlier else program.formulation.extended(x)
-            state = self._descend(program, "sizing", start, self._left, earlier)
+            formulation = formulate(self._task, problem, False)
+            x = earlier.x if earlier else formulation.extended(x)
+            program = Program(formulation, x, free=earlier.free if earlier else _working_set(problem, x))
+            state = self._descend(program, "sizing", x, self._left, earlier)
+            for _ in range(0 if earlier or len(program.free) == len(x) else _WORKING_SETS):
+                before, wider = state, _working_set(problem, state.x, gains(program, state))
+                if wider is None or np.isin(wider, program.free).all():
+                    break
+                program = Program(formulation, state.x, free=wider)
+                state = self._descend(program, "sizing", state.x, self._left, state)
+                if not len(before.violated) and state.values[0] > (1 - 1e-3) * before.values[0]:
+                    break
             x = state.x[: program.size]
         return program, state
 
@@ -78,13 +90,17 @@ class _Run:
         blocking = obstacles(program, state) if len(state.violated) else None
         broken = [problem.constraints[row].name for row in state.violated if row < len(problem.constraints)]
         warnings = [f"the design violates constraint.{name}" for name in broken]
+        formulation, method = program.formulation, self._task.assessor.name
+        if formulation.methods is not None and method not in ("auto", *formulation.methods):
+            warnings.append(
+                f"this strategy has its own reliability analysis; only 'ria' designs by the method '{method}'"
+            )
         if blocking is not None:
             warnings.append(_out_of_reach(self._task, state, blocking))
         elif not usable:
             warnings.append("no design was found at which the objective and the limit states are defined")
         elif not state.converged and not self._left:
             warnings.append(f"the optimiser stopped at its limit of {self._limit} iterations (optimize.max_iterations)")
-        formulation = program.formulation
         formulation.assessments = formulation.evaluations = 0
         estimate = formulation.estimate(state.x, state.basis)
         return Outcome(
@@ -109,22 +125,53 @@ class _Run:
 
     def _layout(self, problem: Problem, x: Array) -> tuple[Problem, Array]:
         """Rough rounds on relaxed limits. Thin bars pay a surcharge, so that of equal load paths few remain."""
-        for number, steps in enumerate(_LAYOUT_STEPS):
-            eased, many = trimming.relaxed(problem, x, _RELAXED), len(problem.model.sizes.start) > FEW_VARIABLES
-            if not ((many and trimming.can_vanish(problem)) or (number == 0 and (many or eased is not problem))):
+        if len(problem.model.sizes.start) > _GROUND and np.ptp(problem.design(x).sizes) == 0:
+            problem, x = self._seeded(problem, x)
+        x = trimming.resized(problem, x, self.overload)
+        for number, (steps, share) in enumerate(_LAYOUT_ROUNDS):
+            eased, many = trimming.relaxed(problem, x, share), len(problem.model.sizes.start) > FEW_VARIABLES
+            if not (many and trimming.can_vanish(problem)) and (eased is problem or number > 2):
                 break
             sizes = problem.design(x).sizes
             thin = _THIN * np.average(sizes, weights=sizes * trimming.weights(problem, x))
-            prices = 1 + _SURCHARGE * thin / (thin + sizes) if number else 1.0
+            prices = 1 + _SURCHARGE * thin / (thin + sizes) if number and len(sizes) > _GROUND else 1.0
             program = Program(self._stages[0](self._task, eased, True), x, prices)
-            state = self._descend(program, "layout", program.formulation.extended(x), min(steps, self._left // 2))
+            state = self._descend(program, "layout", program.formulation.extended(x), min(steps, self._left // 4))
             x = state.x[: program.size]
             problem, x = trimming.trimmed(problem, x, _LAYOUT_CUT, self.overload) or (problem, x)
         return problem, x
 
+    def _seeded(self, problem: Problem, x: Array) -> tuple[Problem, Array]:
+        """Other bars may grow from a floor. Under limits on single bars they go: each would be a constraint."""
+        found = [layouts.stiffest(problem, x, spread) for spread in self._stages[0](self._task, problem, True).spreads]
+        if any(sizes is None for sizes in found):
+            return problem, x
+        named, sizes = x[: len(problem.named)], np.mean(found, axis=0)
+        scale = problem.design(x).sizes[0]
+        if problem.model.offer(Relaxation) and trimming.can_vanish(problem):
+            x = trimming.resized(problem, np.concatenate([named, scale * (sizes + 1e-6)]), self.overload)
+            if smaller := trimming.trimmed(problem, x, _SEED_CUT, self.overload):
+                return smaller
+        floor = np.where(problem.model.sizes.lower > 0, 0.0, _SEED_FLOOR)
+        return problem, np.concatenate([named, scale * (sizes + floor)])
+
 
 def _design(program: Program, state: Descent) -> tuple[Problem, Array]:
     return program.problem, state.x[: program.size].copy()
+
+
+def _working_set(problem: Problem, x: Array, gains: Array | None = None) -> IntArray | None:
+    """Of many sizes, those above their least and the most promising others, if that leaves few. None is all."""
+    sizes = slice(len(problem.named), len(problem.lower))
+    free = np.ones(len(x), bool)
+    free[sizes] = x[sizes] > 1.001 * problem.lower[sizes]
+    if len(x) <= FEW_VARIABLES or not 0 < free.sum() <= FEW_VARIABLES:
+        return None
+    if gains is not None:
+        promising = np.flatnonzero(~free[sizes] & (gains > 1.01))
+        room = min(FEW_VARIABLES - free.sum(), FEW_VARIABLES // 5)
+        free[sizes][promising[np.argsort(-gains[promising], kind="stable")[:room]]] = True
+    return np.flatnonzero(free)
 
 
 def _starts(problem: Problem) -> Iterator[Array]:

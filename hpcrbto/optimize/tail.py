@@ -1,5 +1,7 @@
 """The lower tail of an event's margin in a weighted sample, rounded so that it is smooth in the margins."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
@@ -7,6 +9,26 @@ from hpcrbto.modes import Event, Modes
 
 _HUGE = 1e100
 _SORTED_FIRST = 1 << 16
+
+
+@dataclass(frozen=True)
+class Band:
+    samples: IntArray
+    columns: IntArray
+    unions: IntArray  # (columns,) which one each is part of
+    weights: Array  # (samples, columns) the quantile's derivative in each level; they add up to 1
+    parts: Array  # (samples, columns) the soft minimum's derivative
+
+    def entries(self, room: int) -> tuple[IntArray, IntArray, Array]:
+        """The weights as samples, columns and values, thinned to about `room` of them."""
+        weights, count = self.weights.ravel(), max(len(self.columns), 1)
+        entries = np.flatnonzero(weights > 1e-8 * weights.max(initial=0.0))
+        entries, weights = _thinned(entries, weights[entries], count, room)
+        return self.samples[entries // count], self.columns[entries % count], weights
+
+    def overlaps(self) -> Array:
+        """(columns, columns) the weight that two columns share in the soft minima."""
+        return self.weights.T @ self.parts * (self.unions[:, None] == self.unions)
 
 
 class Tail:
@@ -42,18 +64,16 @@ class Tail:
             low, high = (low, middle) if weights @ _fade(offsets - middle) >= rest else (middle, high)
         return float(sharp + self._band * high)
 
-    def sensitivity(self, shift: float, room: int) -> tuple[IntArray, IntArray, Array]:
-        """Samples, columns and weights: the quantile's gradient in the levels, thinned to `room` entries."""
+    def band(self, shift: float) -> "Band":
+        """What the quantile depends on, if it lies at this shift."""
         place = np.clip((self._least - shift) / self._band, 1e-9, 1.0)
         density = self._weights[:, None] * place * (1 - place) * (self._least > shift - self._band)
         samples = np.flatnonzero(density.any(axis=1))
-        if not len(samples):
-            return samples, samples, np.zeros(0)
         gaps = (self._least[samples][:, self._union] - self._levels[samples]) / self._softness
-        weights = (density[samples][:, self._union] * np.exp(np.clip(gaps, -50.0, 0.0))).ravel()
-        entries = np.flatnonzero(weights > 1e-8 * weights.max())
-        entries, weights = _thinned(entries, weights[entries] / weights.sum(), len(self._columns), room)
-        return samples[entries // len(self._columns)], self._columns[entries % len(self._columns)], weights
+        parts = np.exp(np.clip(gaps, -50.0, 0.0))
+        weights = density[samples][:, self._union] * parts / max(density.sum(), 1e-300)
+        used = weights.sum(axis=0) > 1e-9
+        return Band(samples, self._columns[used], self._union[used], weights[:, used], parts[:, used])
 
     def _soft_minima(self) -> Array:
         starts = np.flatnonzero(np.diff(self._union, prepend=-1))

@@ -23,16 +23,14 @@ def weights(problem: Problem, x: Array) -> Array:
 
 def resized(problem: Problem, x: Array, overload: Overload) -> Array:
     """With all sizes scaled by one factor, so that the truss about holds. The job's units then leave no trace."""
-    named = len(problem.named)
-    best, least = x, np.inf
+    named, factor = len(problem.named), 1.0
+    best, least = np.clip(x, problem.lower, problem.upper), np.inf
     for _ in range(12 if len(x) > named else 0):
-        load = overload(problem, x)
+        trial = np.clip(np.concatenate([x[:named], factor * x[named:]]), problem.lower, problem.upper)
+        load = overload(problem, trial)
         if not 0 < load < np.inf or abs(np.log(load)) > least - 0.01:
             break
-        best, least = x, abs(np.log(load))
-        x = np.clip(
-            np.concatenate([x[:named], x[named:] * load ** (0.5 if least < 0.1 else 0.8)]), problem.lower, problem.upper
-        )
+        best, least, factor = trial, abs(np.log(load)), factor * load**0.8
     return best
 
 

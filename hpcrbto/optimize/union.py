@@ -1,9 +1,11 @@
 """The reliability index of an event from those of its half-spaces, as a smooth function with a cheap gradient.
 
 Far out, correlated normal variables exceed their limits as in the model of Hüsler and Reiss (1989): a union has the
-probability E[max_k p_k A_k], where A_k ∝ exp(κ α_k·W) has mean 1. That is exact for one half-space and for parallel ones,
-and tends to the sum for unrelated ones. The mean is over fixed samples of W, and the maximum is rounded off.
+probability E[max_k p_k A_k], where A_k ∝ exp(κ α_k·W) has mean 1. That is exact for one half-space and for parallel
+ones, and tends to the sum for unrelated ones. The mean is over fixed samples of W, and the maximum is rounded off.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -30,23 +32,43 @@ class Union:
         joint = [group for group in groups if len(group) > 1]
         self._joint = [(group, _log_factors(rate * planes.normals[group], _SAMPLES // len(joint))) for group in joint]
 
-    def index(self, betas: Array) -> tuple[float, Array]:
-        """And its gradient in `betas`. Well below the target it goes on in a straight line, and never saturates."""
-        if not len(self._alone) and not self._joint:
-            return np.inf, np.zeros(len(betas))
+    def index(self, betas: Array) -> tuple[float, Array, Callable[[], Array]]:
+        """With its gradient in `betas`, and the overlaps for `union_curvature`.
+
+        Well below the target it goes on in a straight line, and so never saturates.
+        """
         betas = np.minimum(betas, 1e6)
         bent = np.maximum(betas, self._knee)
         logs = log_ndtr(-bent) + _hazard(bent) * (bent - betas)
         top = max([logs[self._alone].max(initial=-np.inf), *(logs[group].max() for group, _ in self._joint)])
-        shares = np.zeros(len(betas))
+        shares, rounded = np.zeros(len(betas)), []
         shares[self._alone] = np.exp(logs[self._alone] - top)
         for group, factors in self._joint:
             peaks, parts = soft_maximum(logs[group] - top + factors, self._blur)
-            shares[group] = np.exp(peaks) @ parts / len(peaks)
+            rounded.append((group, np.exp(peaks) / len(peaks), parts))
+            shares[group] = rounded[-1][1] @ parts
+
+        def overlaps() -> Array:
+            matrix = np.diag(shares)
+            for group, masses, parts in rounded:
+                matrix[np.ix_(group, group)] = (parts.T * masses) @ parts
+            return matrix / shares.sum()
+
         total, at_knee = top + np.log(shares.sum()), log_ndtr(-self._knee)
         inner = -ndtri_exp(min(total, at_knee))
         rate = _hazard(inner)
-        return float(inner - max(total - at_knee, 0.0) / rate), shares / shares.sum() * _hazard(bent) / rate
+        index = float(inner - max(total - at_knee, 0.0) / rate)
+        return index, shares / shares.sum() * _hazard(bent) / rate, overlaps
+
+
+def union_curvature(slopes: Array, overlaps: Array, softness: float, beta: float) -> Array:
+    """How a union's index bends down as its parts take over from each other, were they linear in the design.
+
+    `slopes` (parts, variables) are the gradients of their indices. `overlaps` (parts, parts) adds up to 1.
+    """
+    shares = overlaps.sum(axis=1)
+    tied, apart = np.diag(shares) - overlaps, overlaps - np.outer(shares, shares)
+    return slopes.T @ (tied / softness + max(beta, 1.0) * apart) @ slopes
 
 
 def soft_maximum(values: Array, blur: float) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Exact capacity, approximate response distribution (Kumar et al. 2008, section 2.2).
 
-Each cycle samples the responses once. While the optimiser runs, they only follow the response at the means, shifted
-(equation 4) or scaled, and the capacities are evaluated for every design. Samples keep their columns together, so the
+Each cycle samples the responses once. While the optimiser runs they only follow one deterministic response, shifted
+(equation 4) or scaled, and the capacities are evaluated for every design. A sample keeps its columns together, so the
 probability of a system is as easy to count as the paper's sum.
 """
 
@@ -11,35 +11,35 @@ from typing import Literal
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray
+from hpcrbto.arrays import Array, IntArray, Samples
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.means import at_means, response_jacobian
+from hpcrbto.optimize.means import at_means
 from hpcrbto.optimize.problem import Problem, shared_margins
 from hpcrbto.optimize.sampled import Cloud, Sampled
 from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.optimize.strategies import deterministic
+from hpcrbto.optimize.tail import Band
+from hpcrbto.optimize.trimming import can_vanish
 
 
 @dataclass(frozen=True)
 class Options(deterministic.Options):
     safety_factor: float = 1.5  # of the design that it starts from
     response: Literal["scaled", "shifted"] = "scaled"
+    follow: Literal["design_point", "mean"] = "design_point"  # where that one response is taken; the paper: "mean"
 
 
 def refusal(task: Task, options: Options) -> str | None:
-    if task.assessor.name not in ("auto", "conditional", "separable"):
-        return (
-            f"the strategy 'ecard' draws its own samples, and would ignore reliability.method = '{task.assessor.name}'"
-        )
     if cause := continuum_refusal(task, "ecard"):
         return cause
-    if not at_means(task.problem, task.problem.start)[1].any():
-        return "ECARD follows the responses at the variables' means, and here they are all zero"
+    if options.follow == "mean" and not at_means(task.problem, task.problem.start)[1].any():
+        return "every response is zero at the variables' means, so there is none to follow there"
     return None
 
 
 def design(task: Task, options: Options) -> Outcome:
-    if task.previous:
+    """A safety factor is no start where it may remove bars that only the scatter of the loads needs."""
+    if task.previous or can_vanish(task.problem) or deterministic.refusal(task, options):
         return solve(task, partial(KeptResponses, options))
     start = deterministic.design(replace(task, targets=(), journal=task.journal.child("start")), options)
     outcome = solve(replace(task, previous=replace(start, carry=None)), partial(KeptResponses, options))
@@ -50,56 +50,79 @@ def design(task: Task, options: Options) -> Outcome:
 class _Responses:
     x: Array  # the design that they were sampled for
     samples: Array  # (samples, columns)
-    at_means: Array  # (columns,)
-    leverage: Array  # (samples, columns) how much each follows a change at the means
+    leader: Array  # (columns,) the response that they follow
+    leverage: Array  # (samples, columns) by how much
 
 
 class KeptResponses(Sampled):
-    drift = 5e-3
+    drift = 0.01
+    methods = ("importance", "conditional", "separable")
 
     def __init__(self, options: Options, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)
-        self._scaled = options.response == "scaled"
+        self._options = options
         self._kept: _Responses | None = None
         self._capacities: tuple[Array, Array, Array] | None = None
 
     def renew(self, x: Array, basis: Cloud | None) -> Cloud:
-        self._kept = None
-        cloud = super().renew(x, basis)
+        cloud = super().renew(x.copy(), basis)
         self.assessments += 1
         self.evaluations += len(self.sample(cloud)[0])
         return cloud
 
     def margins(self, x: Array, cloud: Cloud) -> Array:
         kept = self._responses(cloud)
-        self.evaluations += 1
         with np.errstate(invalid="ignore"):
-            change = at_means(self.problem, x)[1] - kept.at_means
+            change = self._leader(x, cloud) - kept.leader
+            self.evaluations += len(cloud.planes.points) + 1 if self._options.follow == "design_point" else 1
             return self._capacity(x, cloud) - kept.samples - kept.leverage * change
 
-    def gradient(self, x: Array, cloud: Cloud, samples: IntArray, columns: IntArray, weights: Array) -> Array:
-        by_name = self.problem.named_differences(
-            x, lambda moved: weights @ self.margins(moved, cloud)[samples, columns]
-        )
-        by_column = np.bincount(columns, weights * self._responses(cloud).leverage[samples, columns])
-        used = np.flatnonzero(by_column)
-        return np.concatenate([by_name, -by_column[used] @ response_jacobian(self.problem, x, used)])
+    def gradient(self, x: Array, cloud: Cloud, band: Band) -> Array:
+        return (band.weights.sum(axis=0) / cloud.scales[band.columns]) @ self.column_jacobian(x, cloud, band)
+
+    def column_jacobian(self, x: Array, cloud: Cloud, band: Band) -> Array:
+        shares, entries = band.weights / band.weights.sum(axis=0), np.ix_(band.samples, band.columns)
+
+        def mean(values: Array) -> Array:
+            return (shares * np.where(shares > 0, values[entries], 0.0)).sum(axis=0)
+
+        by_name = self.problem.named_differences(x, lambda moved: mean(self.margins(moved, cloud)))
+        jacobian = np.zeros((len(band.columns), len(x)))
+        jacobian[:, : len(by_name)] = by_name.T
+        if len(x) > len(by_name) and len(band.columns):
+            samples, rows = self._anchors(x, cloud)
+            own = {name: values[rows[band.columns]] for name, values in samples.items()}
+            by_size = self.problem.at(x).analysis.size_jacobian(own, band.columns)
+            jacobian[:, len(by_name) :] = mean(self._responses(cloud).leverage)[:, None] * by_size
+        return jacobian
+
+    def _anchors(self, x: Array, cloud: Cloud) -> tuple[Samples, IntArray]:
+        """Where the leading responses are taken, and which of those samples each column uses."""
+        instance, found = self.problem.at(x), cloud.planes
+        rows = np.zeros(instance.analysis.modes.columns, int)
+        if self._options.follow == "mean":
+            return instance.variables.means(), rows
+        columns, worst = np.unique(found.columns, return_index=True)
+        rows[columns] = 1 + np.arange(len(columns))
+        return instance.variables.to_physical(np.vstack([found.points.mean(axis=0), found.points[worst]])), rows
+
+    def _leader(self, x: Array, cloud: Cloud) -> Array:
+        samples, rows = self._anchors(x, cloud)
+        return self.problem.at(x).analysis.respond(samples)[rows, np.arange(len(rows))]
 
     def _responses(self, cloud: Cloud) -> _Responses:
         if self._kept is None or self._kept.x is not cloud.x:
-            points, instance = self.sample(cloud)[0], self.problem.at(cloud.x)
-            samples = self._capacity(cloud.x, cloud) - shared_margins(instance, points)
-            centre = at_means(self.problem, cloud.x)[1]
-            finite = np.where(np.isfinite(samples), samples, centre)
+            margins = shared_margins(self.problem.at(cloud.x), self.sample(cloud)[0])
+            samples, leader = self._capacity(cloud.x, cloud) - margins, self._leader(cloud.x, cloud)
+            finite = np.where(np.isfinite(samples), samples, leader)
             # A response that is mostly scatter about zero says nothing of its scale.
-            scalable = self._scaled & (np.abs(centre) > 0.3 * np.abs(finite).mean(axis=0))
-            leverage = np.where(scalable, finite / np.where(scalable, centre, 1.0), 1.0)
-            self._kept = _Responses(cloud.x, samples, centre, leverage)
+            scalable = (self._options.response == "scaled") & (np.abs(leader) > 0.3 * np.abs(finite).mean(axis=0))
+            leverage = np.where(scalable, finite / np.where(scalable, leader, 1.0), 1.0)
+            self._kept = _Responses(cloud.x, samples, leader, leverage)
         return self._kept
 
     def _capacity(self, x: Array, cloud: Cloud) -> Array:
-        named = x[: len(self.problem.named)]
-        last = self._capacities
+        named, last = x[: len(self.problem.named)], self._capacities
         if last is None or last[0] is not cloud.centres or not np.array_equal(last[1], named):
             instance = self.problem.at(x)
             capacity = instance.analysis.capacity(instance.variables.to_physical(self.sample(cloud)[0]))

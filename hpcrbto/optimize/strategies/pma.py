@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrbto.arrays import Array
-from hpcrbto.optimize.first_order import FirstOrder, Linearisation, method_refusal
+from hpcrbto.optimize.first_order import FirstOrder, Linearisation
 from hpcrbto.optimize.formulation import Reading
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.stages import solve
+from hpcrbto.optimize.stages import continuum_refusal, solve
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Options:
 
 
 def refusal(task: Task, options: Options) -> str | None:
-    return method_refusal(task, "pma")
+    return continuum_refusal(task, "pma")
 
 
 def design(task: Task, options: Options) -> Outcome:

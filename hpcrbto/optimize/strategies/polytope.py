@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Modes
+from hpcrbto.optimize.descent import FEW_VARIABLES
 from hpcrbto.optimize.formulation import Extras, Formulation, Reading
 from hpcrbto.optimize.interface import Outcome, Task
 from hpcrbto.optimize.problem import Problem
@@ -26,22 +27,24 @@ _SMALLEST_RADIUS = 0.05
 
 
 @dataclass(frozen=True)
-class Options(polytope.Options):
-    """The method's own keys, which may stand in [optimize] or, with `method = "polytope"`, in [reliability]."""
+class Options:
+    """What is left out comes from [reliability], if `method = "polytope"`."""
+
+    divisions: int | tuple[int, ...] | None = None  # of each half turn; by default up to 8, as the dimension allows
+    max_radius: float | None = None
+
+    def __post_init__(self) -> None:
+        polytope.Options(8 if self.divisions is None else self.divisions, self.max_radius)
 
 
 def refusal(task: Task, options: Options) -> str | None:
-    if task.assessor.name not in ("auto", "polytope"):
-        return f"the strategy 'polytope' would ignore reliability.method = '{task.assessor.name}'"
     if cause := continuum_refusal(task, "polytope"):
         return cause
-    instance, divisions = task.problem.at(task.problem.start), _settings(task, options).stages[-1]
-    dimension = instance.variables.dimension
-    if cause := size_refusal(dimension, divisions):
+    divisions = max(_settings(task, options).stages)
+    if cause := size_refusal(task.problem.variables(task.problem.start).dimension, divisions):
         return cause
-    radii = len(PolytopeRule(dimension, divisions).directions) * len(_regions(task, instance.analysis.modes))
-    if radii > _MOST_RADII:
-        return f"the polytopes would add {radii:,} radii to the variables, and the limit is {_MOST_RADII:,}; use fewer divisions"
+    if (radii := _radii(task, divisions)) > _MOST_RADII:
+        return f"{divisions} divisions add {radii:,.0f} radii to the variables, and the limit is {_MOST_RADII:,}"
     return None
 
 
@@ -51,10 +54,18 @@ def design(task: Task, options: Options) -> Outcome:
 
 
 def _settings(task: Task, options: Options) -> polytope.Options:
-    of_method = task.assessor.options if isinstance(task.assessor.options, polytope.Options) else options
-    return replace(
-        of_method, **{key: value for key, value in vars(options).items() if value != getattr(Options(), key)}
-    )
+    given = task.assessor.options
+    if not isinstance(given, polytope.Options):
+        given = polytope.Options(next((count for count in (8, 6, 4) if _radii(task, count) < 0.8 * FEW_VARIABLES), 3))
+    return polytope.Options(options.divisions or given.divisions, options.max_radius or given.max_radius)
+
+
+def _radii(task: Task, divisions: int) -> float:
+    instance = task.problem.at(task.problem.start)
+    if size_refusal(instance.variables.dimension, divisions):
+        return np.inf
+    rays = PolytopeRule(instance.variables.dimension, divisions).directions
+    return len(rays) * len(_regions(task, instance.analysis.modes))
 
 
 def _regions(task: Task, modes: Modes) -> list[tuple[int, IntArray]]:
@@ -69,6 +80,8 @@ def _regions(task: Task, modes: Modes) -> list[tuple[int, IntArray]]:
 
 class Vertices(Formulation):
     """The constraints are the targets', then each polytope's columns at each of its vertices."""
+
+    methods = ("polytope",)
 
     def __init__(self, divisions: int, max_radius: float | None, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)

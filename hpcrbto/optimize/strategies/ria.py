@@ -53,7 +53,7 @@ class Assessment:
 
 class Indices(Formulation):
     exact = False
-    tolerance = 1e-6
+    precision = 1e-6
 
     def renew(self, x: Array, basis: Assessment | None) -> Assessment:
         margins = self._pilot(x)[1]

@@ -9,10 +9,10 @@ import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.optimize import planes
-from hpcrbto.optimize.first_order import FirstOrder, method_refusal
+from hpcrbto.optimize.first_order import FirstOrder
 from hpcrbto.optimize.interface import Outcome, Task
 from hpcrbto.optimize.planes import Planes
-from hpcrbto.optimize.stages import solve
+from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.reliability.probe import Probe
 
 
@@ -22,7 +22,7 @@ class Options:
 
 
 def refusal(task: Task, options: Options) -> str | None:
-    return method_refusal(task, "single-loop")
+    return continuum_refusal(task, "single-loop")
 
 
 def design(task: Task, options: Options) -> Outcome:

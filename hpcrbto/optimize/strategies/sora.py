@@ -6,9 +6,9 @@ variable whose mean is designed by just the vector of that paper.
 
 from dataclasses import dataclass
 
-from hpcrbto.optimize.first_order import FirstOrder, method_refusal
+from hpcrbto.optimize.first_order import FirstOrder
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.stages import solve
+from hpcrbto.optimize.stages import continuum_refusal, solve
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Options:
 
 
 def refusal(task: Task, options: Options) -> str | None:
-    return method_refusal(task, "sora")
+    return continuum_refusal(task, "sora")
 
 
 def design(task: Task, options: Options) -> Outcome:

@@ -1,0 +1,192 @@
+"""The parts of a structure's picture, as SVG that needs no style sheet: bars, cells, supports and loads."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.results.report.markup import number
+
+INK, PALE, LOAD = "#1c2430", "#eef1f4", "#c2570c"
+_WIDTH, _TALLEST, _MARGIN = 1000, 640, 78
+_YAW, _PITCH = -0.55, 0.38
+_ARROW = 58
+_MOST_LABELS = 8
+
+
+@dataclass(frozen=True)
+class Camera:
+    """From the model's coordinates to the picture's. In 3D, z is up."""
+
+    centre: Array
+    scale: float
+    height: int
+
+    @classmethod
+    def on(cls, points: Array) -> "Camera":
+        low, high = points.min(axis=0), points.max(axis=0)
+        span = high - low if len(low) == 2 else np.full(2, 2 * np.linalg.norm(points - (low + high) / 2, axis=1).max())
+        room = np.array([_WIDTH, _TALLEST if len(low) == 2 else _TALLEST + 80]) - 2 * _MARGIN
+        scale = float(1 / (span / room).max())
+        return cls((low + high) / 2, scale, round(span[1] * scale) + 2 * _MARGIN)
+
+    @property
+    def turns(self) -> bool:
+        return len(self.centre) == 3
+
+    def scaled(self, points: Array) -> Array:
+        return (points - self.centre) * self.scale
+
+    def project(self, scaled: Array) -> Array:
+        """(points, 3): across, down, and away from the eye."""
+        if self.turns:
+            x, y, z = scaled.T
+            away = x * math.sin(_YAW) + y * math.cos(_YAW)
+            across, up = x * math.cos(_YAW) - y * math.sin(_YAW), z * math.cos(_PITCH) + away * math.sin(_PITCH)
+            depth = away * math.cos(_PITCH) - z * math.sin(_PITCH)
+        else:
+            (across, up), depth = scaled.T, np.zeros(len(scaled))
+        return np.column_stack([_WIDTH / 2 + across, self.height / 2 - up, depth])
+
+    def flat(self, points: Array) -> Array:
+        return self.project(self.scaled(points))[:, :2]
+
+    def lines(self, starts: Array, ends: Array) -> list[str]:
+        """The attributes of a path for each, from scaled points."""
+        ends_seen = np.hstack([self.project(starts)[:, :2], self.project(ends)[:, :2]]).round(1).tolist()
+        paths = [f'd="M{a} {b} {c} {d}"' for a, b, c, d in ends_seen]
+        return [path + mark for path, mark in zip(paths, self._marks(np.hstack([starts, ends])), strict=True)]
+
+    def places(self, scaled: Array) -> list[str]:
+        """The attributes that put a group at each point."""
+        moves = [f'transform="translate({x:.1f} {y:.1f})"' for x, y, _ in self.project(scaled)]
+        return [move + mark for move, mark in zip(moves, self._marks(scaled), strict=True)]
+
+    def _marks(self, rows: Array) -> list[str]:
+        if not self.turns:
+            return [""] * len(rows)
+        return [f' data-at="{" ".join(map(str, row))}"' for row in rows.round(1).tolist()]
+
+    def picture(self, name: str, *layers: str) -> str:
+        """`name` must be the only one of its kind in a page."""
+        turning = f' data-turns="{_YAW} {_PITCH}" tabindex="0"' if self.turns else ""
+        head = f'<marker id="{name}" viewBox="0 -4 10 8" refX="7" markerWidth="5" markerHeight="4" orient="auto">'
+        return (
+            f'<svg xmlns="http://www.w3.org/2000/svg" class="drawing" viewBox="0 0 {_WIDTH} {self.height}"{turning}'
+            f' role="img" font-family="sans-serif" font-size="14">{head}<path d="M0-4 10 0 0 4z" fill="{LOAD}"/></marker>'
+            + "".join(layers).replace("url(#head)", f"url(#{name})")
+            + f"{self._axes()}</svg>"
+        )
+
+    def _axes(self) -> str:
+        if not self.turns:
+            length = 10.0 ** math.floor(math.log10(160 / self.scale))
+            length *= next(factor for factor in (5, 2, 1) if factor * length * self.scale <= 160.1)
+            end, level = 8 + length * self.scale, self.height - 8
+            ruler = f'<path d="M8 {level - 5}v5H{end:.1f}v-5" fill="none" stroke="#5b6675"/>'
+            return f'{ruler}<text x="{end + 6:.1f}" y="{level}" fill="#5b6675">{number(length)}</text>'
+        lines = "".join(f'<path {line} stroke="#5b6675"/>' for line in self.lines(np.zeros((3, 3)), 36 * np.eye(3)))
+        names = zip(self.places(48 * np.eye(3)), "xyz", strict=True)
+        lines += "".join(f'<text {place} dx="-4" dy="4" fill="#5b6675">{name}</text>' for place, name in names)
+        return f'<g transform="translate({60 - _WIDTH / 2} {self.height / 2 - 60})">{lines}</g>'
+
+
+def bar_widths(areas: Array) -> Array:
+    """In proportion to the diameter."""
+    widest = np.clip(150 / math.sqrt(max(len(areas), 1)), 2.0, 13.0)
+    return np.maximum(widest * np.sqrt(areas / (areas.max(initial=0.0) or 1.0)), 0.5)
+
+
+def bars(camera: Camera, ends: Array, widths: Array, colours: Sequence[str], tips: Sequence[str] = ()) -> str:
+    """`ends` is (bars, 2, dimension). In the plane, thick bars lie over thin ones."""
+    starts, stops = camera.scaled(ends[:, 0]), camera.scaled(ends[:, 1])
+    lines = camera.lines(starts, stops)
+    order = np.argsort(-camera.project(starts + stops)[:, 2] if camera.turns else widths, kind="stable")
+    paths = (
+        f'<path {lines[bar]} stroke="{colours[bar]}" stroke-width="{widths[bar]:.1f}"'
+        + (f"><title>{tips[bar]}</title></path>" if tips else "/>")
+        for bar in order.tolist()
+    )
+    return f'<g class="bars" stroke-linecap="round">{"".join(paths)}</g>'
+
+
+def _clusters(points: Array, spacing: float) -> IntArray:
+    """Numbers the boxes of a grid in which the points lie."""
+    boxes = np.floor(points / spacing).astype(np.int64) + 2**15
+    return np.unique(boxes @ 2 ** (16 * np.arange(points.shape[1])), return_inverse=True)[1]
+
+
+def supports(camera: Camera, points: Array, fixed: Array) -> str:
+    """A full triangle where every direction is held, and otherwise a hollow one that points along a held direction."""
+    held = np.flatnonzero(fixed.any(axis=1))
+    if not len(held):
+        return ""
+    scaled, glyphs = camera.scaled(points[held]), []
+    shown = np.arange(len(held))
+    if len(held) > 12:
+        kinds = fixed[held].astype(int) @ 2 ** np.arange(fixed.shape[1])
+        shown = np.unique(8 * _clusters(scaled, 16 if len(held) < 2000 else 30) + kinds, return_index=True)[1]
+    low, high = camera.scaled(points.min(axis=0)), camera.scaled(points.max(axis=0))
+    for node, point, place in zip(held[shown], scaled[shown], camera.places(scaled[shown]), strict=True):
+        turn = 0 if camera.turns else _turn(point - low, high - point, fixed[node], scaled - point)
+        fill, size = INK if fixed[node].all() else "#fff", 1.0 if len(held) <= 12 else 0.65
+        directions = ", ".join(axis for axis, on in zip("xyz", fixed[node], strict=False) if on)
+        glyphs.append(
+            f'<g {place}><path d="M0 0-10 18H10z" transform="rotate({turn}) scale({size})" fill="{fill}">'
+            f"<title>held in {directions}</title></path></g>"
+        )
+    return f'<g class="supports" stroke="{INK}" stroke-width="1.5" stroke-linejoin="round">{"".join(glyphs)}</g>'
+
+
+def _turn(from_low: Array, to_high: Array, fixed: Array, others: Array) -> int:
+    """In degrees, so that the triangle lies outside the structure, and across a row of supports."""
+    gaps = {0: from_low[1], 180: to_high[1], 90: from_low[0], 270: to_high[0]}
+    in_a_column, in_a_row = (np.abs(others) < 1).sum(axis=0)
+    sideways = (
+        bool(fixed[0])
+        if not fixed.all()
+        else in_a_column > in_a_row or min(gaps[0], gaps[180]) > 1 + min(gaps[90], gaps[270])
+    )
+    return min((90, 270) if sideways else (0, 180), key=lambda turn: gaps[turn])
+
+
+def loads(camera: Camera, points: Array, forces: Array) -> str:
+    """An arrow from each loaded node. Where many are loaded, an arrow is the sum over a patch."""
+    sizes = np.linalg.norm(forces, axis=1)
+    loaded = np.flatnonzero(sizes > 1e-9 * sizes.max())
+    if not len(loaded):
+        return ""
+    starts, forces, sizes = camera.scaled(points[loaded]), forces[loaded], sizes[loaded]
+    patch = np.arange(len(loaded)) if len(loaded) < 3 else _patches(starts)
+    totals = np.column_stack([np.bincount(patch, column) for column in forces.T])
+    starts = np.column_stack([np.bincount(patch, sizes * column) / np.bincount(patch, sizes) for column in starts.T])
+    sizes = np.linalg.norm(totals, axis=1)
+    seen = sizes > 1e-3 * sizes.max()
+    starts, directions, sizes = starts[seen], totals[seen] / sizes[seen, None], sizes[seen]
+    lengths = _ARROW * np.maximum(sizes / sizes.max(initial=1e-300), 0.25)[:, None]
+    arrows = "".join(
+        f'<path {line} marker-end="url(#head)"><title>force {number(size)}</title></path>'
+        for line, size in zip(camera.lines(starts, starts + lengths * directions), sizes, strict=True)
+    )
+    labels = zip(camera.places(starts + (lengths + 6) * directions), sizes, directions, strict=True)
+    words = "".join(
+        f'<text {place} dx="{8 if abs(along[0]) < 0.7 else -16}" dy="{4 if abs(along[0]) < 0.7 else 22}">{number(size, ".3g")}</text>'
+        for place, size, along in labels
+        if len(sizes) <= _MOST_LABELS
+    )
+    return (
+        f'<g class="loads" stroke="{LOAD}" stroke-width="2.6">{arrows}</g>'
+        f'<g fill="{LOAD}" stroke="#fff" stroke-width="3" paint-order="stroke" font-weight="600">{words}</g>'
+    )
+
+
+def _patches(starts: Array) -> IntArray:
+    """A short run of loaded nodes stays one patch, wherever a grid would cut it."""
+    if len(starts) > 400:
+        return _clusters(starts, 60)
+    patch = np.full(len(starts), -1)
+    while (free := np.flatnonzero(patch < 0)).size:
+        patch[free[np.linalg.norm(starts[free] - starts[free[0]], axis=1) < 32]] = patch.max() + 1
+    return patch

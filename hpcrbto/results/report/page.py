@@ -1,0 +1,95 @@
+"""Puts the page together."""
+
+import math
+from importlib.resources import files
+from pathlib import Path
+
+from hpcrbto.errors import InputError
+from hpcrbto.results.finished import Finished
+from hpcrbto.results.folder import ResultFolder
+from hpcrbto.results.report import risks
+from hpcrbto.results.report.charts import curve
+from hpcrbto.results.report.markup import cards, figure, note, number, section, table, text
+from hpcrbto.results.report.structure import structure
+from hpcrbto.results.report.verdict import Summary, verdict
+
+_SIGNATURE = '<meta name="generator" content="hpcrbto">'
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+_MOST_JOB_CHARACTERS = 200_000
+
+
+def write_report(folder: ResultFolder, summary: Summary) -> None:
+    """At the end of a run, once its design and history are written. `summary` is as in summary.json."""
+    run = Finished(folder.path, summary)
+    try:
+        design = _design(run)
+    except InputError as error:  # such as a truss with no bar left: the verdict must still be written
+        design = section("Design", note(f"The design cannot be drawn: {text(error)}."))
+    folder.write_text("report.html", _page(run, design))
+
+
+def rewrite_report(path: Path) -> Path:
+    run, target = Finished.read(path), path / "report.html"
+    if target.exists() and not (target.is_file() and _SIGNATURE.encode() in target.read_bytes()):
+        raise InputError("", "was not written by hpcrbto and would be lost; move it away first", str(target))
+    try:
+        page = _page(run, _design(run))
+    except (KeyError, TypeError) as error:
+        raise InputError("", f"has been changed since it was written ({error!r})", str(path / "summary.json")) from None
+    ResultFolder(path, run.summary["job_hash"]).write_text("report.html", page)
+    return target
+
+
+def _page(run: Finished, design: str) -> str:
+    summary, own = run.summary, files(__package__)
+    parts = [risks.limit_states(summary), risks.variables(summary), risks.responses(summary)]
+    script = f"<script>{(own / 'turn.js').read_text('utf-8')}</script>" if "data-turns" in design else ""
+    return (
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{_SIGNATURE}'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
+        f"<title>{text(run.title)}</title>\n<style>{(own / 'page.css').read_text('utf-8')}</style></head>\n<body><main>"
+        f"{verdict(summary, run.title)}{design}{_convergence(run)}{''.join(parts)}{_job(run)}{_record(summary)}"
+        f"</main>{script}</body></html>\n"
+    )
+
+
+def _design(run: Finished) -> str:
+    if run.summary["status"] == "interrupted":
+        return ""
+    rows = [(text(name), figure(f"design.{name}", value, ".6g")) for name, value in run.summary["design"].items()]
+    named = table(("Design variable", "Value"), rows, "numbers narrow") if rows else ""
+    random = bool(run.summary["estimate"] or run.summary["verified"])
+    return section("Design", structure(run.design, random) if run.is_structure else "", named)
+
+
+def _convergence(run: Finished) -> str:
+    name, target = text(run.summary["objective_name"]), (run.summary["target"] or {}).get("beta")
+    rows = [row for row in run.history if math.isfinite(row[1])]
+    known = [(iteration, objective, beta) for iteration, objective, beta in rows if beta is not None]
+    figures = [(f"The {name}", curve([row[:2] for row in rows], ("iteration", name)))] if rows else []
+    if known:
+        betas = [(iteration, beta) for iteration, _, beta in known]
+        figures.append(("β, as the optimiser saw it", curve(betas, ("iteration", "β"), target, least_span=0.1)))
+    if known and run.summary["strategy"] == "removal":
+        path = [(objective, beta) for _, objective, beta in known]
+        figures.append(("What removing material costs", curve(path, (name, "β"), target, least_span=0.1)))
+    return section("Convergence", cards(figures))
+
+
+def _job(run: Finished) -> str:
+    cut = note("The rest is in job.toml.") if len(run.job_text) > _MOST_JOB_CHARACTERS else ""
+    return section("The job as run", f"<pre>{text(run.job_text[:_MOST_JOB_CHARACTERS])}</pre>", cut)
+
+
+def _record(summary: Summary) -> str:
+    stages = [f"{text(stage)} {number(took, '.2f')} s" for stage, took in summary["seconds"].items() if took >= 0.005]
+    rows = {
+        "Strategy": summary["strategy"] and text(summary["strategy"]),
+        "Time": ", ".join(stages),
+        "Ranks": figure("ranks", summary["ranks"], "d"),
+        "Seed": figure("seed", summary["seed"], "d"),
+        "Job hash": f"<code>{text(summary['job_hash'])}</code>",
+        "Versions": ", ".join(text(f"{name} {version}") for name, version in summary["versions"].items()),
+    }
+    return section("Record", table((), [row for row in rows.items() if row[1]], "facts"))

@@ -1,0 +1,172 @@
+"""The views of a truss or a continuum, each with its supports and loads."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.geometry.topology import nodes_of
+from hpcrbto.results.report.cells import Painter
+from hpcrbto.results.report.drawing import INK, PALE, Camera, bar_widths, bars, loads, supports
+from hpcrbto.results.report.markup import note, number
+
+_MOST_BARS = {2: 8000, 3: 5000}
+_MOST_TIPS = 1500
+_SHADES = 33
+_DEFORMATION = 0.06  # of the structure's size
+_SOLID = "#46566b"
+
+
+def _palette(*stops: str) -> list[str]:
+    channels = np.array([list(bytes.fromhex(stop[1:])) for stop in stops]).T
+    mixed = [np.interp(np.linspace(0, len(stops) - 1, _SHADES), range(len(stops)), channel) for channel in channels]
+    return ["#" + bytes(colour).hex() for colour in np.rint(mixed).astype(int).T.tolist()]
+
+
+_SIGNED = _palette("#17509a", "#5b9bd0", "#b4b8bf", "#e0805f", "#a81529")
+_RISING = _palette("#33407f", "#2a7f9c", "#4cb685", "#ecd444", "#e8802c", "#b2182b")
+
+
+@dataclass(frozen=True)
+class View:
+    label: str
+    picture: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class _State:
+    """The mean, or the failure point."""
+
+    suffix: str  # of its fields
+    words: str
+
+
+def structure(mesh: Mesh, random: bool) -> str:
+    """Without `random`, the mean is the only state."""
+    tabs = "".join(
+        f'<input type="radio" name="view" id="view{k}"{" checked" * (k == 0)}><label for="view{k}">{view.label}</label>'
+        f"<figure>{view.picture}<figcaption>{view.caption}</figcaption></figure>"
+        for k, view in enumerate(views(mesh, random))
+    )
+    key = "Full triangles are held in every direction, hollow ones in some. Arrows are forces."
+    if mesh.points.shape[1] == 3:
+        key += " Drag the picture, or use the arrow keys, to turn it."
+    return f'<div class="views">{tabs}</div>{note(f"{_facts(mesh)} {key}")}'
+
+
+def views(mesh: Mesh, random: bool) -> Iterator[View]:
+    mean = _State("", "at the mean" if random else "under the loads")
+    states = [_State("_failure", "at the most likely failure point"), mean] if random else [mean]
+    states = states[:1] + [state for state in states[1:] if mesh.point_data["displacement"].any()]
+    return (_truss_views if "area" in mesh.cell_data else _continuum_views)(mesh, Camera.on(mesh.points), states)
+
+
+def _facts(mesh: Mesh) -> str:
+    size = " × ".join(number(span) for span in np.ptp(mesh.points, axis=0))
+    if "area" not in mesh.cell_data:
+        return f"{int((mesh.cell_data['density'] > 0.5).sum()):,} of {mesh.elements:,} cells are solid, within {size}."
+    areas, most = mesh.cell_data["area"], _MOST_BARS[mesh.points.shape[1]]
+    return (
+        f"{mesh.elements:,} bars on {len(mesh.points):,} nodes, within {size}, with areas from {number(areas.min())} "
+        f"to {number(areas.max())}. A line's width follows its bar's diameter, but is not to scale."
+        + (f" Only the {most:,} thickest bars are drawn." if mesh.elements > most else "")
+    )
+
+
+def _actions(mesh: Mesh, camera: Camera, state: _State, points: Array) -> str:
+    dimension, data = points.shape[1], mesh.point_data
+    return supports(camera, mesh.points, data["fixed"][:, :dimension] > 0) + loads(
+        camera, points, data[f"load{state.suffix}"][:, :dimension]
+    )
+
+
+def _shades(values: Array, low: float, high: float) -> IntArray:
+    return np.rint(np.clip((values - low) / (high - low or 1.0), 0, 1) * (_SHADES - 1)).astype(int)
+
+
+def _scale(palette: Sequence[str], low: str, high: str) -> str:
+    return f'<span class="scale">{low}<i style="background:linear-gradient(90deg,{",".join(palette[::2])})"></i>{high}</span>'
+
+
+def _deformed(mesh: Mesh, state: _State, nodes: IntArray) -> tuple[Array, str] | None:
+    """The displaced points, with a caption; None if nothing moves."""
+    motion = mesh.point_data[f"displacement{state.suffix}"][:, : mesh.points.shape[1]]
+    largest = np.linalg.norm(motion[nodes], axis=1).max(initial=0.0)
+    if not 0 < largest < np.inf:
+        return None
+    factor = float(f"{_DEFORMATION * np.ptp(mesh.points, axis=0).max() / largest:.2g}")
+    points = mesh.points.copy()
+    points[nodes] += factor * motion[nodes]
+    return (
+        points,
+        f"The shape {state.words}, with displacements drawn {number(factor)} times their size. The largest is {number(largest)}.",
+    )
+
+
+def _truss_views(mesh: Mesh, camera: Camera, states: Sequence[_State]) -> Iterator[View]:
+    drawn = np.argsort(-mesh.cell_data["area"], kind="stable")[: _MOST_BARS[mesh.points.shape[1]]]
+    nodes, areas = mesh.blocks[0].nodes[drawn], mesh.cell_data["area"][drawn]
+    widths = bar_widths(areas)
+    for state in states:
+        field = mesh.cell_data[f"stress{state.suffix}"]
+        peak, stresses = np.abs(field).max(), field[drawn]
+        colours = [
+            _SIGNED[shade] for shade in (_shades(stresses, -peak, peak) if peak else [_SHADES // 2] * len(drawn))
+        ]
+        listed = zip(drawn, areas, stresses, strict=True) if len(drawn) <= _MOST_TIPS else ()
+        tips = [f"bar {bar + 1}: area {area:.4g}, stress {stress:.4g}" for bar, area, stress in listed]
+        layers = bars(camera, mesh.points[nodes], widths, colours, tips), _actions(mesh, camera, state, mesh.points)
+        scale = _scale(_SIGNED, f"compression {number(-peak)}", f"{number(peak)} tension")
+        yield View(
+            _stress_label(state, states),
+            camera.picture(f"head{state.suffix}", *layers),
+            f"{scale}Axial stress and loads {state.words}.",
+        )
+    if moved := _deformed(mesh, states[0], np.unique(nodes)):
+        before = bars(camera, mesh.points[nodes], widths, ["#d9dee5"] * len(drawn))
+        after = bars(camera, moved[0][nodes], 0.6 * widths, [_SOLID] * len(drawn))
+        yield View(
+            "Deformed", camera.picture("moved", before, after, _actions(mesh, camera, states[0], moved[0])), moved[1]
+        )
+
+
+def _stress_label(state: _State, states: Sequence[_State]) -> str:
+    return "Stress at failure" if state.suffix else "Stress at the mean" if len(states) > 1 else "Stress"
+
+
+def _continuum_views(mesh: Mesh, camera: Camera, states: Sequence[_State]) -> Iterator[View]:
+    solid, painter = mesh.cell_data["density"] > 0.5, Painter(mesh, camera.flat(mesh.points))
+    actions = {state: _actions(mesh, camera, state, mesh.points) for state in states}
+    picture = camera.picture(
+        "head", painter.paint(solid.astype(int), [PALE, INK if not solid.all() else _SOLID]), actions[states[0]]
+    )
+    yield View("Layout", picture, f"The solid cells, and the loads {states[0].words}.")
+    fields = [
+        (_stress_label(state, states), f"von_mises{state.suffix}", "Von Mises' stress", state) for state in states
+    ]
+    for label, name, words, state in [*fields, ("Plastic strain", "plastic_strain", "The plastic strain", states[0])]:
+        values = mesh.cell_data.get(name, np.zeros(mesh.elements))
+        if not values[solid].any():
+            continue
+        # A point load or a sharp corner has a peak that would leave all the rest in one colour.
+        peak = values[solid].max()
+        top = min(peak, 1.5 * np.quantile(values[solid & (values > 0)], 0.99))
+        cells = painter.paint(np.where(solid, 1 + _shades(values, 0.0, top), 0), [PALE, *_RISING])
+        scale = _scale(_RISING, "0", number(top) + " and over" * bool(top < peak))
+        yield View(
+            label,
+            camera.picture(name, cells, actions[state]),
+            f"{scale}{words} {state.words}. The largest is {number(peak)}.",
+        )
+    if moved := _deformed(mesh, states[0], nodes_of(mesh, np.flatnonzero(solid))):
+        shades = solid.astype(int) - 1
+        before, after = (
+            painter.paint(shades, ["#d9dee5"]),
+            Painter(mesh, camera.flat(moved[0]), solid).paint(shades[solid], [_SOLID]),
+        )
+        yield View(
+            "Deformed", camera.picture("moved", before, after, _actions(mesh, camera, states[0], moved[0])), moved[1]
+        )

@@ -1,0 +1,188 @@
+"""Each variable's importance, and the derivatives of β in its mean and standard deviation.
+
+A change of Pf is an integral over the limit surface of the change of the margin (Royset and Polak 2004). Taken over
+the whole surface, it is right for failure on two sides or in many regions, where one design point is not.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.optimize.problem import Instance
+from hpcrbto.probability.vector import RandomVector, Variable
+from hpcrbto.reliability.interface import Probability
+from hpcrbto.reliability.sampling.blocks import pieces
+
+_STEP = 1e-4  # in standard deviations
+_MOST_DIFFERENCED = 30  # variables, where the model has derivatives of its own
+_COST_OF_A_GRADIENT = 4  # in evaluations
+_FEWEST_POINTS = 24
+_MOST_VALUES = 2e6
+_SCORES = np.linspace(-9.0, 9.0, 721)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """A change of β is the sum of weights[k] times the change of the margin at points[k]."""
+
+    points: Array  # (k, dimension)
+    weights: Array  # (k,)
+    gradients: Samples  # of the margin, in the physical variables
+
+
+def slopes_on_surface(instance: Instance, surface: Probability, allowance: int) -> Slopes | None:
+    variables, weighted = instance.variables, surface.points
+    each = _evaluations_per_gradient(instance)
+    if weighted is None or not len(weighted.weights) or each is None:
+        return None
+    room = int(min(allowance / each, _MOST_VALUES / (variables.dimension * len(variables.names))))
+    if room < min(_FEWEST_POINTS, len(weighted.weights)):
+        return None
+    density = np.exp(-(surface.beta**2) / 2) / np.sqrt(2 * np.pi)
+    kept, weights = _thinned(-weighted.weights / density, weighted.columns, min(room, 2048))
+    points = np.asfortranarray(weighted.points[kept])
+    return _usable(instance, Slopes(points, weights, _gradients(instance, points, weighted.columns[kept])))
+
+
+def slopes_at_design_points(
+    instance: Instance, states: Sequence[int], points: Array, shares: Array, betas: Array, allowance: int, exact: bool
+) -> Slopes | None:
+    """First order (Hohenbichler and Rackwitz 1986). The direction of an `exact` point is the surface's normal."""
+    each, variables = _evaluations_per_gradient(instance), instance.variables
+    if each is not None and (each + 1) * len(points) <= allowance:
+        margins = instance.pool.map(lambda point: instance.margins(point[None])[0], list(points))
+        own = [instance.analysis.modes.columns_of(state) for state in states]
+        columns = np.array([among[np.argmin(row[among])] for among, row in zip(own, margins, strict=True)])
+        gradients = _gradients(instance, points, columns)
+    elif exact and not _has_fields(variables):
+        gradients = _along(variables, -np.sign(betas)[:, None] * points, points)
+    else:
+        return None
+    steepness = np.linalg.norm(variables.pull_back(points, gradients), axis=1)
+    return _usable(instance, Slopes(points, shares / steepness, gradients))
+
+
+def influences(variables: RandomVector, stated: Sequence[Variable], slopes: Slopes) -> dict[str, dict[str, Any]]:
+    """The importance is the mean over the surface of γ², the squared direction cosine of Der Kiureghian (2005).
+
+    The derivatives keep any truncation's bounds, and the correlations of the normal scores, as they are.
+    """
+    samples = variables.to_physical(slopes.points)
+    squares = {
+        name: (variables.pull_back(slopes.points, {name: by}) ** 2).sum(axis=1) for name, by in slopes.gradients.items()
+    }
+    steepness = np.linalg.norm(variables.pull_back(slopes.points, slopes.gradients), axis=1)
+    shares = np.abs(slopes.weights) * steepness
+    shares /= shares.sum() * np.maximum(sum(squares.values()), 1e-300)
+    found = {}
+    for variable in stated:
+        mean, std = _moments(variable)
+        drawn, gradient = samples[variable.name], slopes.gradients.get(variable.name, 0.0)
+        by_mean, by_std = (
+            None if rate is None else float(slopes.weights @ (gradient * rate).reshape(len(drawn), -1).sum(axis=1))
+            for rate in _rates(variable, drawn)
+        )
+        found[variable.name] = {
+            "distribution": variable.distribution,
+            "mean": mean,
+            "std": std,
+            "importance": float(np.sum(shares * squares.get(variable.name, 0.0))),
+            "beta_by_mean": by_mean,
+            "beta_by_std": by_std,
+        }
+    return found
+
+
+def _moments(variable: Variable) -> tuple[float, float]:
+    """As the job states them, so before any truncation."""
+    if variable.mean is None:
+        return variable.marginal().moments()
+    return variable.mean, variable.mean if variable.std is None else variable.std
+
+
+def _rates(variable: Variable, drawn: Array) -> list[Array | None]:
+    """How the drawn values move with the mean and with the standard deviation, at fixed quantiles."""
+    mean, std = _moments(variable)
+    if not std:
+        return [np.ones_like(drawn), None]
+    if variable.distribution == "uniform" or (
+        variable.distribution in ("normal", "gumbel") and variable.lower is variable.upper is None
+    ):
+        return [np.ones_like(drawn), (drawn - mean) / std]
+    values, step = variable.marginal().physical(_SCORES), _STEP * min(std, abs(mean) or std)
+
+    def rate(key: str, value: float) -> Array:
+        low, high = (replace(variable, **{key: value + side * step}).marginal().physical(_SCORES) for side in (-1, 1))  # type: ignore[arg-type]
+        return np.interp(drawn, values, (high - low) / (2 * step))
+
+    return [rate("mean", mean), None if variable.std is None else rate("std", std)]
+
+
+def _has_fields(variables: RandomVector) -> bool:
+    return any(mean.ndim > 1 for mean in variables.means().values())
+
+
+def _is_differenced(instance: Instance) -> bool:
+    """A model's own gradient may take a solve where its samples take none, so a few variables are differenced."""
+    few = len(instance.variables.names) <= _MOST_DIFFERENCED and instance.analysis.cost < 1e-4
+    return not _has_fields(instance.variables) and (few or instance.limit_state().slopes is None)
+
+
+def _evaluations_per_gradient(instance: Instance) -> int | None:
+    if _is_differenced(instance):
+        return len(instance.variables.names) + 1
+    return _COST_OF_A_GRADIENT if instance.limit_state().slopes else None
+
+
+def _gradients(instance: Instance, points: Array, columns: IntArray) -> Samples:
+    analysis, variables, differenced = instance.analysis, instance.variables, _is_differenced(instance)
+    steps = {name: _STEP * float(std.max(initial=0.0)) for name, std in variables.stds().items()}
+
+    def piece(rows: slice) -> Samples:
+        samples, own = variables.to_physical(np.asfortranarray(points[rows])), columns[rows]
+        if not differenced:
+            return dict(analysis.sample_gradient(samples, own) or {})
+        which = np.arange(len(samples) + 1)[:, None]
+        moved = {
+            name: (drawn + steps[name] * (which == k + 1)).ravel() for k, (name, drawn) in enumerate(samples.items())
+        }
+        margins = analysis.margins(moved).reshape(len(which), len(own), -1)[:, np.arange(len(own)), own]
+        return {name: (margins[k + 1] - margins[0]) / (steps[name] or 1.0) for k, name in enumerate(samples)}
+
+    parts = instance.pool.map(
+        piece, pieces(instance.limit_state(), len(points), _evaluations_per_gradient(instance) or 1)
+    )
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _along(variables: RandomVector, normals: Array, points: Array) -> Samples:
+    """The physical gradients that have these gradients in u."""
+    jacobians = np.stack(
+        [variables.pull_back(points, {name: np.ones(len(points))}) for name in variables.names], axis=2
+    )
+    scales = np.maximum(np.linalg.norm(jacobians, axis=1), 1e-300)
+    solved = (np.linalg.pinv(jacobians / scales[:, None]) @ normals[..., None])[..., 0] / scales
+    return dict(zip(variables.names, solved.T, strict=True))
+
+
+def _thinned(weights: Array, columns: IntArray, room: int) -> tuple[IntArray, Array]:
+    """At most about `room` points, by systematic resampling within each column, whose weights share a unit."""
+    if len(weights) <= room:
+        return np.arange(len(weights)), weights
+    _, group, counts = np.unique(columns, return_inverse=True, return_counts=True)
+    chances = np.abs(weights) * (counts / np.maximum(np.bincount(group, np.abs(weights)), 1e-300))[group]
+    chances = np.minimum(chances * room / len(weights), 1.0)
+    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+    return kept, weights[kept] / chances[kept]
+
+
+def _usable(instance: Instance, slopes: Slopes) -> Slopes | None:
+    """Without the points at which the margin has no gradient; None if those are not few."""
+    steepness = np.linalg.norm(instance.variables.pull_back(slopes.points, slopes.gradients), axis=1)
+    good = np.isfinite(steepness * slopes.weights) & (steepness > 0)
+    if good.mean() < 0.9:
+        return None
+    return Slopes(slopes.points[good], slopes.weights[good], {name: by[good] for name, by in slopes.gradients.items()})

@@ -19,11 +19,13 @@ from hpcrbto.parallel.team import Team, on_root, own_team
 from hpcrbto.results.checkpoint import Checkpoint, read_checkpoint
 from hpcrbto.results.folder import ResultFolder
 from hpcrbto.results.lock import locked
+from hpcrbto.results.report.page import write_report
 from hpcrbto.results.summary import Result, plain, write_summary
 from hpcrbto.results.xdmf import write_design
 from hpcrbto.study.analysis import analyse
 from hpcrbto.study.assemble import refuse_unsuitable
 from hpcrbto.study.identity import job_as_run, job_hash
+from hpcrbto.study.insight import insight
 from hpcrbto.study.opening import opened
 from hpcrbto.study.optimisation import optimise
 from hpcrbto.study.session import Deaf, Findings, Listener, Session
@@ -71,6 +73,7 @@ def run_study(
             else:
                 findings = analyse(session, problem)
             shape, summary = _shape(findings), summarise(session, findings)
+            summary["insight"] = insight(session, findings)
         except Interrupted as stop:
             summary, shape = heading(session, "interrupted") | {"warnings": [f"stopped by {stop}"]}, None
         summary["warnings"] += checkpoint.warnings
@@ -114,6 +117,7 @@ def _conclude(session: Session, summary: dict[str, Any], shape: Mesh | None, fol
     summary["seconds"] = {"optimize": 0.0, "verify": 0.0} | session.seconds | spent
     summary = plain(summary)
     if writes:
+        write_report(writes, summary)
         write_summary(writes, summary)  # last: a folder with a summary is complete
         if summary["status"] != "interrupted":
             writes.drop_checkpoints()

@@ -4,7 +4,6 @@ Whatever lies above the median goes through the survival function, since Φ(z) r
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -12,11 +11,13 @@ import numpy as np
 from scipy import special
 
 from hpcrbto.arrays import Array
+from hpcrbto.probability.table import Function, Table
 
 NODES = np.linspace(-14.0, 14.0, 1401)
 """With WEIGHTS, a rule for expectations over z. On smooth functions the trapezoidal rule is exact to round-off."""
 WEIGHTS = np.exp(-0.5 * NODES**2) / np.exp(-0.5 * NODES**2).sum()
 
+_FEWEST_TABULATED = 2048
 _FARTHEST = 37.0  # beyond this z the tail's probability underflows
 
 
@@ -38,6 +39,15 @@ class Marginal(ABC):
     def moments(self) -> tuple[float, float]:
         """The mean and the standard deviation."""
 
+    def sampled(self, z: Array) -> Array:
+        """As `physical`, but for a large batch from a table: up to ten times as fast, and equal to 1e-8 or better."""
+        return self.physical(z) if z.size < _FEWEST_TABULATED else self._table(z)
+
+    @cached_property
+    def _table(self) -> Function:
+        table = Table(self.physical, self.slope)
+        return table if table.error(self.moments()[1]) < 1e-8 else self.physical
+
 
 class Unbounded(Marginal):
     """A distribution that `lower` and `upper` may truncate."""
@@ -57,6 +67,8 @@ class Normal(Unbounded):
         if self.mean:
             x += self.mean
         return x
+
+    sampled = physical
 
     def slope(self, z: Array) -> Array:
         return np.full_like(z, self.std)
@@ -81,6 +93,8 @@ class Lognormal(Unbounded):
     def physical(self, z: Array) -> Array:
         x = self._logarithm.physical(z)
         return np.exp(x, out=x)
+
+    sampled = physical
 
     def slope(self, z: Array) -> Array:
         return self._logarithm.std * self.physical(z)
@@ -196,10 +210,13 @@ class Gamma(Unbounded):
         return (self.mean / self.std) ** 2
 
     def physical(self, z: Array) -> Array:
+        return self.mean / self._shape * np.exp(_log_gamma(self._shape, z))
+
+    def sampled(self, z: Array) -> Array:
         return self.mean / self._shape * np.exp(_gamma_table(self._shape)(z))
 
     def slope(self, z: Array) -> Array:
-        logarithm = _gamma_table(self._shape)(z)
+        logarithm = _log_gamma(self._shape, z)
         return self.mean / self._shape * np.exp(logarithm) * _log_gamma_slope(self._shape, z, logarithm)
 
     def standard(self, x: float) -> float:
@@ -226,26 +243,9 @@ def _log_gamma_slope(shape: float, z: Array, logarithm: Array) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _gamma_table(shape: float) -> Callable[[Array], Array]:
-    """log x(z) in cubic pieces, good to about 1e-11: inverting the gamma function for each sample takes a µs."""
-    reach, pieces = 9.0, 2048
-    knots, step = np.linspace(-reach, reach, pieces + 1, retstep=True)
-    value = _log_gamma(shape, knots)
-    slope = step * _log_gamma_slope(shape, knots, value)
-    rise = np.diff(value)
-    square, cube = 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise
-
-    def logarithm(z: Array) -> Array:
-        inside = np.abs(z) < reach
-        position = (np.where(inside, z, 0.0) + reach) / step
-        piece = np.minimum(position.astype(np.intp), pieces - 1)
-        t = position - piece
-        result = value[piece] + t * (slope[piece] + t * (square[piece] + t * cube[piece]))
-        if not inside.all():
-            result[~inside] = _log_gamma(shape, z[~inside])
-        return result
-
-    return logarithm
+def _gamma_table(shape: float) -> Table:
+    """Of the logarithm, which stays smooth however skewed the variable is."""
+    return Table(lambda z: _log_gamma(shape, z), lambda z: _log_gamma_slope(shape, z, _log_gamma(shape, z)))
 
 
 @dataclass(frozen=True)

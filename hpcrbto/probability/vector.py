@@ -71,7 +71,7 @@ class RandomVector:
         samples: dict[str, Array] = {}
         for run in self._runs:
             first = run[0]
-            x = first.marginal.physical(first.field.spread(z[:, first.own.start : run[-1].own.stop]))
+            x = first.marginal.sampled(first.field.spread(z[:, first.own.start : run[-1].own.stop]))
             samples.update(zip([part.variable.name for part in run], x.T if first.scalar else [x], strict=True))
         return samples
 

@@ -44,6 +44,12 @@ def test_quantiles_match_scipy_far_into_both_tails(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+def test_a_large_batch_gets_the_same_values(name):
+    shape, z = marginal(name), np.linspace(-8, 8, 6000).reshape(3, -1).T
+    np.testing.assert_allclose(shape.sampled(z), shape.physical(z), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", CASES)
 def test_moments_match_scipy(name):
     np.testing.assert_allclose(marginal(name).moments(), [CASES[name][1].mean(), CASES[name][1].std()], rtol=1e-8)
 

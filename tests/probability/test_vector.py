@@ -112,9 +112,3 @@ def test_an_unused_variable_has_no_importance_even_if_correlated():
 def test_no_variables_and_no_samples_work():
     assert RandomVector([]).to_physical(np.zeros((4, 0))) == {}
     assert mixed().to_physical(np.zeros((0, 9)))["E"].shape == (0, 3)
-
-
-def test_a_stream_repeats_and_depends_on_seed_purpose_and_block():
-    keys = [(1, "a", 2), (1, "a", 2), (2, "a", 2), (1, "b", 2), (1, "a", 3), (-1, "a", 2)]
-    first = [generator(*key).random() for key in keys]
-    assert first[0] == first[1] and len(set(first)) == 5

@@ -36,17 +36,18 @@ class Scout:
         self.limit_state, self.limit = limit_state, evaluations
         self.target = target_pf(request)
         self.source = generator(request.seed, f"{request.purpose}/{purpose}")
-        self.spent, self.scales = 0, np.ones(limit_state.modes.columns)
-        self.worst_points, self.worst_levels = np.zeros((0, limit_state.dimension)), np.zeros(0)
-        self._worst_rows = np.zeros(0, int)
+        self.spent = 0
+        self.scales: Array = np.ones(limit_state.modes.columns)
+        self._first_sample = self.normals(0)
+        self._worst_levels, self._worst_rows = np.zeros(0), np.zeros(0, int)
         count = min(evaluations // 10, 256 if limit_state.modes.columns > 1 else 8)
         if count >= 2:
-            self.worst_points = self.normals(count)
-            margins = np.concatenate(shared(limit_state, limit_state.margins, self.worst_points))
+            self._first_sample = self.normals(count)
+            margins = np.concatenate(shared(limit_state, limit_state.margins, self._first_sample))
             self.spent, self.scales = count, spreads(margins)
             scaled = levels(margins, self.scales)
             scaled[np.isneginf(scaled)] = np.inf  # a point with no slope is no use as a start
-            self._worst_rows, self.worst_levels = scaled.argmin(axis=0), scaled.min(axis=0)
+            self._worst_rows, self._worst_levels = scaled.argmin(axis=0), scaled.min(axis=0)
 
     @property
     def left(self) -> int:
@@ -57,11 +58,11 @@ class Scout:
 
     def starts(self, columns: IntArray) -> tuple[Array, IntArray]:
         """The point of the first sample at which each column came nearest to failing, the nearest column first."""
-        if not len(self.worst_levels):
-            return self.worst_points, columns[:0]
-        ranked = columns[np.argsort(self.worst_levels[columns], kind="stable")]
+        if not len(self._worst_levels):
+            return self._first_sample, columns[:0]
+        ranked = columns[np.argsort(self._worst_levels[columns], kind="stable")]
         ranked = ranked[: max(_MOST_VALUES // self.limit_state.dimension, 1)]
-        return self.worst_points[self._worst_rows[ranked]], ranked
+        return self._first_sample[self._worst_rows[ranked]], ranked
 
     def lowest(self, points: Array, columns: IntArray) -> tuple[Array, IntArray]:
         """The least level among `columns` at each point, and the column that has it."""

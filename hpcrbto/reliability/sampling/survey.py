@@ -93,7 +93,7 @@ def _shares(events: list[Event], request: Request, fits: list[Fit]) -> Array:
     """Of the samples, for each search: by its part in the errors that are asked for, and a little for every one."""
     pf, variance = np.array([fit.pf for fit in fits]), np.array([fit.variance for fit in fits])
     found = pf > 0
-    shares = 0.15 * found / max(found.sum(), 1)
+    shares = 0.15 * found / max(int(found.sum()), 1)
     asked = np.array([event in request.events for event in events])
     need = variance * (pf / np.maximum(allowed_errors(request, pf), 1e-300)) ** 2
     for wish in (pf * np.sqrt(variance), asked * need):
@@ -106,7 +106,7 @@ def _fit(scout: Scout, columns: IntArray, count: int, cov: float) -> Fit:
     if ladder.pf > _COMMON:
         return Fit(None, ladder.pf, (1 - ladder.pf) / ladder.pf)
     far = _far_failures(scout, columns, count)
-    centres = np.zeros((0, scout.limit_state.dimension))
+    centres = scout.normals(0)
     for starts, patience in ((_shuffled(scout, ladder), 2), (far, 3), (scout.starts(columns), 2)):
         centres = extended(scout, centres, starts, patience)
     parts = [*_around(centres), *_clustered(scout, ladder.points), *_relaxed(scout, columns, far[0][: count // 16])]

@@ -52,8 +52,7 @@ def choose_coordinates(capacity: Batch, allowed: BoolArray) -> IntArray:
             columns = np.unpackbits(touched[k], count=len(scales)).view(bool)
             if (chosen[columns] == NONE).all():
                 chosen[columns] = candidates[k]
-        unfit = _unfit(capacity, source, bases, chosen, scales) if order else []
-        if not len(unfit):
+        if not order or not len(unfit := _unfit(capacity, source, bases, chosen, scales)):
             return chosen
         order = [k for k in order if candidates[k] not in unfit]
     return np.full(len(scales), NONE)

@@ -11,6 +11,8 @@ from hpcrbto.linalg.interface import NotPositiveDefinite, Solver
 from hpcrbto.linalg.pattern import Pattern
 from hpcrbto.parallel.team import Team
 
+_MANY_COLUMNS = 32
+
 
 @dataclass(frozen=True)
 class Band:
@@ -68,7 +70,29 @@ class LapackSolver(Solver):
             raise NotPositiveDefinite("a pivot is not positive")
 
     def _solve(self, right: Array) -> Array:
-        substitute = lapack.dpotrs if self._dense else lapack.dpbtrs
         solution = np.empty(right.shape)
-        solution[self._order] = substitute(self._factor, right[self._order], lower=1, overwrite_b=1)[0]
+        if not self._dense and right.shape[1] >= _MANY_COLUMNS:
+            solution[self._order] = self._by_blocks(right[self._order].astype(float, copy=False))
+        else:
+            substitute = lapack.dpotrs if self._dense else lapack.dpbtrs
+            solution[self._order] = substitute(self._factor, right[self._order], lower=1, overwrite_b=1)[0]
         return solution
+
+    def _by_blocks(self, work: Array) -> Array:
+        """LAPACK takes a band's right-hand sides one at a time. Seen as two diagonals of blocks, it takes them all."""
+        width = max(self._height - 1, _MANY_COLUMNS)
+        padded = np.zeros((-(-self.size // width) * width, 2 * width + 1))
+        padded[: self.size, : self._height] = self._factor.T
+        # Rows of one entry less shift each column of the band back to its place.
+        panels = padded.reshape(-1, width * (2 * width + 1))[:, :-width].reshape(-1, width, 2 * width)
+        steps = []
+        for index, panel in enumerate(panels):
+            own, below = work[index * width : (index + 1) * width], work[(index + 1) * width : (index + 2) * width]
+            inverse = lapack.dtrtri(panel[: len(own), : len(own)].T, lower=1)[0]
+            coupling = panel[: len(own), width : width + len(below)]
+            own[:] = inverse @ own
+            below -= coupling.T @ own
+            steps.append((own, below, inverse, coupling))
+        for own, below, inverse, coupling in reversed(steps):
+            own[:] = inverse.T @ (own - coupling @ below)
+        return work

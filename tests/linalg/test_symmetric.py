@@ -26,7 +26,7 @@ def solver_named(name, matrix):
 @pytest.mark.parametrize("name", ["dense LAPACK", "banded LAPACK", "PETSc cholmod", "PETSc cg", "SuperLU"])
 def test_a_solver_signals_an_indefinite_matrix_and_then_solves_a_definite_one(name):
     matrix = laplacian(5 if name == "dense LAPACK" else 15)
-    right = np.random.default_rng(0).standard_normal((matrix.shape[0], 3))
+    right = np.random.default_rng(0).standard_normal((matrix.shape[0], 40))
     with solver_named(name, matrix) as solver:
         assert solver.name == name
         solver.factorise(2 * matrix.data)

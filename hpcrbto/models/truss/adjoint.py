@@ -32,7 +32,7 @@ class Adjoint:
     def by_area(self) -> Array:
         built, seeds = self._built, self._seeds
         if seeds.collapse and self._limit.parameter:
-            slopes = seeds.collapse.strength * self._limit.parameter(built.values)
+            slopes: Array = seeds.collapse.strength * self._limit.parameter(built.values)
         else:
             slopes = self._with(self._by_rigidity * built.young, seeds.area)
         return slopes + self._by_mass * built.density * self._geometry.lengths if self._weighs else slopes

@@ -94,7 +94,7 @@ class TrussAnalysis(Analysis):
         return self._columns(samples, margins=True, screen=True)
 
     def capacity(self, samples: Samples) -> Array:
-        values = {**self._drawing.named, **samples}
+        values: Values = {**self._drawing.named, **samples}
         parts = [self._capacity(limit, values) for limit in self._truss.limits]
         capacity = np.empty((self.modes.columns, *np.broadcast_shapes((1,), *(part.shape[1:] for part in parts))))
         for (_, block), part in zip(self._blocks(capacity), parts, strict=True):

@@ -160,7 +160,8 @@ def _short_bars_suffice(truss: Truss, setting: Setting) -> bool:
 
 def _check_mechanisms(model: TrussModel, tables: Tables, setting: Setting) -> None:
     named, truss = setting.job.design_variables, model.truss
-    drawing = model.drawing(Design(named, truss.sizes.start))
+    start = Design(named, truss.sizes.start)
+    drawing = model.drawing(start)
     # Areas, weights and places stay at their means: only the forces can bring a new direction.
     forces = frozenset().union(*(axis.names for case in truss.cases for axis in case.forces + case.gravity))
     on_nodes = forces - truss.geometry_names
@@ -174,10 +175,12 @@ def _check_mechanisms(model: TrussModel, tables: Tables, setting: Setting) -> No
     # Where misplaced nodes let a load excite a mechanism, that is a result and no fault of the job.
     mechanisms = drawing.mean_mechanisms
     checks.check_loads(tables, built, mechanisms)
-    removable = (truss.sizes.lower == 0).any()
-    if setting.stable and mechanisms.count and not removable:
-        cause = f"cannot be met: with all its bars the truss still has {mechanisms.count} mechanisms; add bracing"
-        raise InputError("optimize.stable", cause)
+    if setting.stable and mechanisms.count:
+        merged, design = model.prune(start) or (model, start)
+        if count := merged.drawing(design).mean_mechanisms.count:
+            raise InputError(
+                "optimize.stable", f"cannot be met: all the job's bars leave {count} free motions; add bracing"
+            )
 
 
 def _with_relative_limits(model: TrussModel, setting: Setting, rigid: bool) -> Truss:

@@ -4,12 +4,13 @@ import itertools
 
 import numpy as np
 
-from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.errors import InputError
 from hpcrbto.geometry.selectors import describe_point, select_nodes
 from hpcrbto.job.schema import Job
 from hpcrbto.models.truss.built import Built
 from hpcrbto.models.truss.mechanisms import Mechanisms
+from hpcrbto.models.truss.profile import Profile
 from hpcrbto.models.truss.structure import Truss
 from hpcrbto.models.truss.tables import AXES, Tables
 from hpcrbto.models.truss.typical import Typical
@@ -32,19 +33,20 @@ def check_keys(job: Job) -> None:
 
 
 def check_materials(truss: Truss, job: Job, typical: Typical) -> None:
+    needed: list[tuple[str, Profile | None, IntArray | slice, str]]
     needed = [("material.young", truss.young, slice(None), ""), ("material.density", truss.density, slice(None), "")]
     for limit in truss.limits:
         table = job.limit_state[limit.name]
         if limit.response == "stress" and not table.given("limit", "relative_limit"):
             why = f"; limit_state.{limit.name} needs it, or a `limit`"
-            needed.append(("material.yield_stress", limit.capacity, limit.items, why))  # type: ignore[arg-type]
+            needed.append(("material.yield_stress", limit.capacity, limit.items, why))
         if limit.response == "collapse":
             needed.append(
                 ("material.yield_stress", limit.parameter, slice(None), f"; limit_state.{limit.name} needs it")
             )
     needed.append(("model.area_factor", truss.area_factor, slice(None), ""))
     if truss.area.parts:
-        needed.append(("model.area", truss.area, np.flatnonzero(truss.size_of < 0), ""))  # type: ignore[arg-type]
+        needed.append(("model.area", truss.area, np.flatnonzero(truss.size_of < 0), ""))
     for key, profile, bars, why in needed:
         if profile is None:
             continue

@@ -1,102 +1,120 @@
-"""Assembles, factorises and solves many stiffness matrices of one pattern, a vector of samples at a time."""
+"""Assembles, factorises and solves many stiffness matrices of one pattern, a vector of samples at a time.
+
+Each sample has its own lane, and no lane reads another, so a result does not depend on the rest of its batch.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from hpcrbto.arrays import Array, IntArray
 
-LANES = 32
+LANES = 16
 _SINGULAR = 1e-13  # a pivot this small against its diagonal entry is round-off
 
 
 def _compiled(function: Callable[..., None]) -> Any:
-    options = {"fastmath": {"contract"}, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, error_model="numpy")(function)
     except RuntimeError:  # there is no folder for the cache
-        return numba.njit(**options)(function)
+        return numba.njit(error_model="numpy")(function)
+
+
+@intrinsic
+def _subtract_products(
+    typing: Any, target: Any, at: Any, one: Any, left: Any, other: Any, right: Any, count: Any
+) -> Any:
+    """target[at] -= sum(one[left + k] * other[right + k] for k in range(count)), on arrays (rows, LANES) in C order.
+
+    Written as vector instructions because numba would keep the sum in memory, at a third of the speed.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+
+        def row(place: int) -> Any:
+            array = context.make_array(signature.args[place])(context, builder, arguments[place])
+            return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [arguments[place + 1]])
+
+        result, lefts, rights = row(0), row(2), row(4)
+        total = cgutils.alloca_once_value(builder, builder.load(result, align=8))
+        with cgutils.for_range(builder, arguments[6]) as loop:
+            factors = [builder.load(builder.gep(start, [loop.index]), align=8) for start in (lefts, rights)]
+            product = builder.fmul(*factors, flags=["contract"])
+            builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
+        builder.store(builder.load(total), result, align=8)
+
+    index = numba.intp
+    return numba.void(target, index, one, index, other, index, index), generate
 
 
 @_compiled
-def _subtract_products(target: Array, one: Array, other: Array, lanes: int) -> None:
-    """target[lane] less the sum over k of one[k, lane] * other[k, lane]."""
-    k, count = 0, len(one)
-    while k + 4 <= count:
-        for s in range(lanes):
-            near = one[k, s] * other[k, s] + one[k + 1, s] * other[k + 1, s]
-            target[s] -= near + (one[k + 2, s] * other[k + 2, s] + one[k + 3, s] * other[k + 3, s])
-        k += 4
-    for rest in range(k, count):
-        for s in range(lanes):
-            target[s] -= one[rest, s] * other[rest, s]
+def _load(target: Array, row: int, source: Array, start: int) -> None:
+    """The lanes past the last sample repeat it."""
+    for s in range(LANES):
+        target[row, s] = source[min(start + s, len(source) - 1)]
 
 
 @_compiled
-def _assemble(matrix: Array, places: IntArray, stiffness: Array, cosines: Array, start: int, lanes: int) -> None:
+def _assemble(matrix: Array, places: IntArray, stiffness: Array, cosines: Array, start: int) -> None:
     dimension = cosines.shape[1]
     signed, pulls = np.empty((2 * dimension, LANES)), np.empty((2 * dimension, LANES))
     matrix[:] = 0.0
     for bar in range(len(places)):
-        own = stiffness[bar, start : start + lanes]
         for axis in range(dimension):
-            if cosines.shape[2] == 1:
-                signed[axis] = cosines[bar, axis, 0]
-            else:
-                cosine = cosines[bar, axis, start : start + lanes]
-                for s in range(lanes):
-                    signed[axis, s] = cosine[s]
-            for s in range(lanes):
+            _load(signed, axis, cosines[bar, axis], start)
+            _load(pulls, axis, stiffness[bar], start)
+            for s in range(LANES):
+                pull = pulls[axis, s] * signed[axis, s]
+                pulls[axis, s], pulls[dimension + axis, s] = -pull, pull
                 signed[dimension + axis, s] = -signed[axis, s]
-                pulls[axis, s] = own[s] * signed[axis, s]
-                pulls[dimension + axis, s] = -pulls[axis, s]
         entry = 0
         for i in range(2 * dimension):
             for j in range(i + 1):
-                at = places[bar, entry]
+                if places[bar, entry] >= 0:
+                    _subtract_products(matrix, places[bar, entry], pulls, i, signed, j, 1)
                 entry += 1
-                if at >= 0:
-                    for s in range(lanes):
-                        matrix[at, s] += pulls[i, s] * signed[j, s]
 
 
 @_compiled
-def _factorise(matrix: Array, first: IntArray, origin: IntArray, lanes: int) -> None:
-    """Cholesky's method in place, with the diagonal inverted. An unknown with no stiffness left gets 0 there."""
-    total = np.empty(LANES)
+def _factorise(matrix: Array, inverses: Array, first: IntArray, origin: IntArray) -> None:
+    """L D Lᵀ in place, with 1 / D in `inverses`. An unknown with no stiffness left gets 0 there."""
+    scaled, diagonal = np.empty((len(first), LANES)), np.empty(LANES)
     for i in range(len(first)):
-        for j in range(first[i], i + 1):
-            low, at = max(first[i], first[j]), origin[i] + j
-            for s in range(lanes):
-                total[s] = matrix[at, s]
-            _subtract_products(total, matrix[origin[i] + low : at], matrix[origin[j] + low : origin[j] + j], lanes)
-            if j < i:
-                inverse = matrix[origin[j] + j]
-                for s in range(lanes):
-                    matrix[at, s] = total[s] * inverse[s]
-            else:
-                for s in range(lanes):
-                    matrix[at, s] = 1 / np.sqrt(total[s]) if total[s] > _SINGULAR * matrix[at, s] else 0.0
+        own, start = origin[i], first[i]
+        for j in range(start, i):
+            low = max(start, first[j])
+            _subtract_products(matrix, own + j, matrix, own + low, matrix, origin[j] + low, j - low)
+        row, pivots, at = matrix[own + start : own + i], inverses[start:i], own + i
+        for j in range(i - start):
+            for s in range(LANES):
+                scaled[j, s] = row[j, s]
+                row[j, s] *= pivots[j, s]
+        diagonal[:] = matrix[at]
+        _subtract_products(matrix, at, matrix, own + start, scaled, 0, i - start)
+        for s in range(LANES):
+            inverses[i, s] = 1 / matrix[at, s] if matrix[at, s] > _SINGULAR * diagonal[s] else 0.0
 
 
 @_compiled
-def _substitute(matrix: Array, first: IntArray, origin: IntArray, work: Array, unbalanced: Array, lanes: int) -> None:
+def _substitute(
+    matrix: Array, inverses: Array, first: IntArray, origin: IntArray, work: Array, unbalanced: Array
+) -> None:
     for i in range(len(first)):
-        row, inverse = work[i], matrix[origin[i] + i]
-        _subtract_products(row, matrix[origin[i] + first[i] : origin[i] + i], work[first[i] : i], lanes)
-        for s in range(lanes):
-            unbalanced[s] += abs(row[s]) if inverse[s] == 0 else 0.0
-            row[s] *= inverse[s]
+        _subtract_products(work, i, matrix, origin[i] + first[i], work, first[i], i - first[i])
+    for i in range(len(first)):
+        for s in range(len(unbalanced)):
+            unbalanced[s] += abs(work[i, s]) if inverses[i, s] == 0 else 0.0
+        for s in range(LANES):
+            work[i, s] *= inverses[i, s]
     for i in range(len(first) - 1, -1, -1):
-        row, inverse = work[i], matrix[origin[i] + i]
-        for s in range(lanes):
-            row[s] *= inverse[s]
         for j in range(first[i], i):
-            target, entry = work[j], matrix[origin[i] + j]
-            for s in range(lanes):
-                target[s] -= entry[s] * row[s]
+            _subtract_products(work, j, matrix, origin[i] + j, work, i, 1)
 
 
 @_compiled
@@ -115,19 +133,18 @@ def solve_batch(
 ) -> None:
     """See `Skyline.solve`."""
     cases, size, count = loads.shape
-    matrix, work = np.empty((origin[-1] + size, LANES)), np.empty((size, LANES))
+    matrix, inverses, work = np.empty((origin[-1] + size, LANES)), np.empty((size, LANES)), np.empty((size, LANES))
     for start in range(0, count, LANES):
         lanes = min(LANES, count - start)
-        _assemble(matrix, places, stiffness, cosines, start, lanes)
+        _assemble(matrix, places, stiffness, cosines, start)
         for pin in pins:
             for s in range(lanes):
                 matrix[origin[pin] + pin, s] += springs[start + s]
-        _factorise(matrix, first, origin, lanes)
+        _factorise(matrix, inverses, first, origin)
         for case in range(cases):
             for unknown in range(size):
-                for s in range(lanes):
-                    work[position[unknown], s] = loads[case, unknown, start + s]
-            _substitute(matrix, first, origin, work, unbalanced[case, start : start + lanes], lanes)
+                _load(work, position[unknown], loads[case, unknown], start)
+            _substitute(matrix, inverses, first, origin, work, unbalanced[case, start : start + lanes])
             for unknown in range(size):
                 for s in range(lanes):
                     solution[case, unknown, start + s] = work[position[unknown], s]

@@ -78,7 +78,7 @@ def _sparse_modes(elongation: sparse.csr_array) -> Array:
     with symmetric_solver(size, gram.row, gram.col) as solver:
         solver.factorise(gram.data)
         while True:
-            block = np.random.default_rng(0).standard_normal((size, min(width, size)))
+            block: Array = np.random.default_rng(0).standard_normal((size, min(width, size)))
             for _ in range(3):
                 block = np.linalg.qr(solver.solve(block))[0]
             stretches = elongation @ block

@@ -106,7 +106,7 @@ class TrussModel(Model):
         cells = (Cells("line", self.truss.bars),)
         return Mesh(self._points(design.named)[..., 0], cells, cell_data={"area": self._areas(design)})
 
-    def prune(self, design: Design) -> tuple[Model, Design] | None:
+    def prune(self, design: Design) -> "tuple[TrussModel, Design] | None":
         # Misplaced nodes would excite any mechanism.
         braced = self._setting.stable or not self.truss.geometry_names <= set(design.named)
         per_element = any(table.per == "element" for table in self._setting.job.random.values())

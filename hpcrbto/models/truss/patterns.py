@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcrbto.arrays import Array
+from hpcrbto.arrays import Array, IntArray
 from hpcrbto.job.expression import Expression, Values
 from hpcrbto.models.truss.profile import Part, Profile, Vector
 
 ONE = Expression.of(1.0)
+Entry = tuple[IntArray, int, IntArray | int, Array | float]
+"""Nodes, an axis, columns, and the values to add there."""
 
 
 def product(first: Expression, second: Expression) -> Expression:
@@ -33,9 +35,9 @@ class Patterns:
             self._scalars[expression] = self._append(Part(expression), 1).start
         return self._scalars[expression]
 
-    def entries(self, vector: Vector) -> list[tuple[Array, int, Array | int, Array | float]]:
-        """The patterns of a vector on the nodes, as (nodes, axis, columns, values) to be added up."""
-        found = []
+    def entries(self, vector: Vector) -> list[Entry]:
+        """The patterns of a vector on the nodes."""
+        found: list[Entry] = []
         for axis, profile in enumerate(vector):
             everywhere = np.arange(len(profile.numbers))
             if profile.numbers.any():
@@ -83,7 +85,7 @@ class Patterns:
                 elif name in gradients:
                     gradients[name] += (slope * slopes[columns]).sum(axis=0)
 
-    def dense(self, entries: list[tuple[Array, int, Array | int, Array | float]], shape: tuple[int, ...]) -> Array:
+    def dense(self, entries: list[Entry], shape: tuple[int, ...]) -> Array:
         """(nodes, dimension, columns)"""
         patterns = np.zeros((*shape, self.columns))
         for nodes, axis, columns, values in entries:

@@ -5,7 +5,7 @@ Equations 7 to 30 of Jalalpour, Guest and Igusa (2013), with random loads added.
     c = c₀ + gᵀv + vᵀQv,   Q = sym(Ĝᵀ K⁻¹ G) − ½ λᵀK''u,   mean = c₀ + tr(QC),   variance = gᵀCg + 2 tr(QCQC),
 
 where G = f' − K'u are the equivalent loads of the scatter, and Ĝ those of the adjoint λ. It takes one factorisation,
-and no array is larger than unknowns × variables. The gradient runs these steps backwards, with two more solves, in
+and no array is much larger than unknowns × variables. The gradient runs these steps backwards, with two more solves, in
 place of the paper's direct differentiation.
 """
 
@@ -118,8 +118,8 @@ class _Expansion:
             self._bent = tangent.assembled(tangent.second(self._adjoint.across, field.across))
 
         # V C Q C and X C Q C give the variance, and later the gradient.
-        self._twice = self._once_more(field.scaled)
-        self._nodes_twice = None if self._bent is None else self._once_more(loading.scaled_nodes)
+        self._twice = self._around(field.responses, field.scaled)
+        self._nodes_twice = None if self._bent is None else self._around(tangent.node_slopes, loading.scaled_nodes)
         trace, square = _inner(self._adjoint.loads, field.scaled), _inner(self._adjoint.loads, self._twice)
         if self._nodes_twice is not None:
             trace -= _inner(self._bent, loading.scaled_nodes) / 2
@@ -146,7 +146,7 @@ class _Expansion:
         # Q has the weight W = on_mean C + on_square C Q C, so Ĝ has V W and G has V̂ W.
         on_adjoint_loads = on_loads = on_mean * field.scaled + on_square * self._twice
         if adjoint is not field:
-            on_loads = on_mean * adjoint.scaled + on_square * self._once_more(adjoint.scaled)
+            on_loads = on_mean * adjoint.scaled + on_square * self._around(adjoint.responses, adjoint.scaled)
         on_across = -np.einsum(
             "biq,bijq->bj", tangent.blocks(on_loads + np.outer(adjoint.moved, on_slope)), tangent.first
         )
@@ -188,16 +188,32 @@ class _Expansion:
             weight[self._node] = across / np.linalg.norm(self._loading.field.moved[self._node])
         return weight
 
-    def _once_more(self, rows: Array) -> Array:
-        """rows Q C"""
-        field, adjoint = self._loading.field, self._adjoint
+    def _around(self, plain: Array | sparse.csr_array, rows: Array) -> Array:
+        """plain C Q C, given rows = plain C. With many more variables than unknowns, Q stays in its factors."""
+        field, adjoint, scatter = self._loading.field, self._adjoint, self._tangent.scatter
+        if scatter.size <= 2 * len(field.moved):
+            return plain @ self._square
         product = (rows @ adjoint.loads.T) @ field.responses
         if adjoint is not field:
             product = (product + (rows @ field.loads.T) @ adjoint.responses) / 2
+        return scatter.covariance(product if self._bent is None else product - rows @ self._curvature)
+
+    @cached_property
+    def _square(self) -> Array:
+        """C Q C"""
+        square = self._adjoint.loads.T @ self._loading.field.responses
+        if self._adjoint is not self._loading.field:
+            square = (square + square.T) / 2
         if self._bent is not None:
-            curvature = self._bent.T @ self._tangent.node_slopes
-            product -= rows @ ((curvature + curvature.T) / 4)
-        return self._tangent.scatter.covariance(product)
+            square -= self._curvature.toarray()
+        covariance = self._tangent.scatter.covariance
+        return covariance(covariance(square).T).T
+
+    @cached_property
+    def _curvature(self) -> sparse.csr_array:
+        """½ λᵀK''u"""
+        half = self._tangent.node_slopes.T @ self._bent
+        return (half + half.T) / 4
 
     def _by_area(self, by_rigidity: Array, by_force: Array) -> Array:
         built, case = self._tangent.built, self._loading.case

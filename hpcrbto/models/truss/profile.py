@@ -117,7 +117,7 @@ class Profile:
         yield self.numbers
         for part in self.parts:
             if part.items is not None:
-                yield np.isin(np.arange(len(self.numbers)), part.items)
+                yield np.isin(np.arange(len(self.numbers)), part.items).astype(float)
 
     def _parts_on(self, kept: IntArray) -> Iterator[Part]:
         for part in self.parts:

@@ -31,7 +31,7 @@ class Skyline:
         solution, unbalanced = np.empty(loads.shape), np.zeros((len(loads), loads.shape[2]))
         if loads.size:
             springs = spring_of(stiffness) if len(pins) else np.zeros(0)
-            given = [np.require(array, float, "CW") for array in (stiffness, cosines, springs, loads)]
+            given = [np.require(array, float, ["C", "W"]) for array in (stiffness, cosines, springs, loads)]
             layout = (self.position, self.first, self.origin, self.places, self.position[pins])
             solve_batch(*layout, *given, solution, unbalanced)
         return solution, unbalanced

@@ -55,12 +55,12 @@ def _inline(job: Job, typical: Typical) -> Source:
             raise InputError(f"model.nodes[{index + 1}]", cause)
         for name in sorted(typical.fields & frozenset().union(*(coordinate.names for coordinate in node))):
             raise InputError(f"model.nodes[{index + 1}]", f"'{name}' has many values; use it in `node_offset`")
-    for index in np.flatnonzero(bars.max(axis=1) >= len(nodes)):
+    for index in np.flatnonzero(bars.max(axis=1) >= len(nodes)).tolist():
         cause = f"there is no node {bars[index].max() + 1}; `nodes` has {len(nodes)}, counted from 1"
         raise InputError(f"model.bars[{index + 1}]", cause)
     points = tuple(listed(axis) for axis in zip(*nodes, strict=True))
     start = evaluate(points, typical.means(job.design_variables, names_in(*points)))[..., 0]
-    for index in np.flatnonzero(~np.isfinite(start).all(axis=1)):
+    for index in np.flatnonzero(~np.isfinite(start).all(axis=1)).tolist():
         raise InputError(f"model.nodes[{index + 1}]", f"is {describe_point(start[index])} at the start")
     return Source(_with_lengths(Mesh(start, (Cells("line", bars),)), "model.bars"), points)
 

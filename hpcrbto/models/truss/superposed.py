@@ -124,7 +124,8 @@ class Superposition:
     ) -> None:
         """Adds the responses' derivatives by the random variables. It needs no solve."""
         built, count = state.built, self.loads.columns
-        by_amount, by_coefficient = np.zeros(state.amounts.shape), np.zeros(state.coefficients.shape)
+        by_amount: Array = np.zeros(state.amounts.shape)
+        by_coefficient: Array = np.zeros(state.coefficients.shape)
         if seeds.compliance:
             by_amount, by_coefficient = self.works[case].T @ state.coefficients, self.works[case] @ state.amounts
         elif seeds.displacement is not None:

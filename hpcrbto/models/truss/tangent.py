@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hpcrbto.arrays import Array
+from hpcrbto.arrays import Array, IntArray
 from hpcrbto.models.truss.built import Built, Drawing
 from hpcrbto.models.truss.scatter import Scatter
 from hpcrbto.models.truss.stiffness import Stiffness
@@ -124,6 +124,6 @@ def _outer(first: Array, second: Array) -> Array:
     return first[:, :, None] * second[:, None, :]
 
 
-def _sparse(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
+def _sparse(values: Array, rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> sparse.csr_array:
     rows, columns = (np.broadcast_to(index, values.shape).ravel() for index in (rows, columns))
     return sparse.csr_array((values.ravel(), (rows, columns)), shape=shape)

@@ -193,3 +193,14 @@ with split(team_of(MPI.COMM_WORLD), 2) as ranks:
             print(shared.model.skeleton.solver.name, shared.at(x).analysis.collective)
 """
     assert mpirun(2, script).splitlines() == ["PETSc mumps False", "PETSc mumps True"]
+
+
+def test_three_bars_collapse_when_all_have_yielded():
+    fan = {
+        "model": {"nodes": [[-1, 1], [0, 1], [1, 1], [0, 0]], "bars": [[1, 4], [2, 4], [3, 4]]},
+        "material": {"yield_stress": 3.0},
+        "support": [{"where": "y == 1"}],
+        "load": [{"node": 4, "force": [0, -4]}],
+        "limit_state": {"plastic": {"response": "collapse"}},
+    }
+    assert responses(HANGER, fan)["plastic"] == pytest.approx(4 / (3 * 2 * (1 + np.sqrt(2))))

@@ -24,6 +24,7 @@ _MOST_RAY_DIMENSIONS = 4
 _LEAST_FOR_SURVEY = 15_000  # evaluations; with fewer, and few variables, rays do better
 _LEAST_FOR_RAYS = (20, 80)  # in one variable, and in more
 _LEAST_FOR_POLYGONS = 400
+_PILOT_SECONDS_BEFORE_RAYS = 2.0
 _SURVEY_SAMPLES = 10  # about what a search costs, in pilot samples
 _SUBSET_VARIANCE = 30.0  # of one evaluation, over Pf squared and over the levels squared
 
@@ -51,11 +52,14 @@ class _Choice:
     def estimate(self) -> Estimate:
         if not self.limit_state.dimension:
             return self._certain()
-        if result := self._quick_plain():
-            return result
         dimension, costly = self.limit_state.dimension, self.limit_state.cost >= COSTLY
         fewest, most = _LEAST_FOR_RAYS[dimension > 1], _LEAST_FOR_SURVEY if costly else _LEAST_FOR_SURVEY // 5
-        if dimension <= _MOST_RAY_DIMENSIONS and fewest <= self.margins < most:
+        rays = dimension <= _MOST_RAY_DIMENSIONS and fewest <= self.margins < most
+        if rays and dimension == 1 and costly:  # two rays are the whole space
+            return self._rays()
+        if result := self._quick_plain(_PILOT_SECONDS_BEFORE_RAYS if rays else math.inf):
+            return result
+        if rays:
             return self._rays()
         found = survey(self.limit_state, self.request, int(importance.PILOT_SHARE * self._left(self.margins)))
         self.spent += found.evaluations
@@ -75,17 +79,20 @@ class _Choice:
             result, system=system, total=total, states=tuple(states), warnings=(), reason="nothing is random"
         )
 
-    def _quick_plain(self) -> Estimate | None:
+    def _quick_plain(self, pilot_seconds: float) -> Estimate | None:
         limit_state, request = self.limit_state, self.request
         each = seconds_per_sample(limit_state, self.plain.signs_only)
         search = _SURVEY_SAMPLES * particles(limit_state, request, math.inf) * seconds_per_sample(limit_state) / each
         quick = min(self.signs, max(min(self.policy.plain_seconds / each, self.policy.most_plain), search))
         expected = max((1 - target_pf(request)) / max(target_pf(request), 1e-300), 1.0) / request.cov**2
-        if quick * request.cov**2 < 1 or (request.target_beta is not None and expected > 2 * quick):
+        if quick * request.cov**2 < 1 or (
+            request.target_beta is not None and expected > (1 if pilot_seconds < math.inf else 2) * quick
+        ):
             return None
         # Enough for about 40 failures at the edge of what is quick, or for 300 where the size has to be right.
         hits, reach = (300, min(quick, expected)) if self.policy.presized else (40, quick)
-        pilot = self.plain.run(int(min(max(hits * reach * request.cov**2, 0.002 / each), quick / 10)), "pilot")
+        size = min(max(hits * reach * request.cov**2, 0.002 / each), quick / 10, pilot_seconds / each)
+        pilot = self.plain.run(int(size), "pilot")
         self.spent += pilot.evaluations
         needed = self.plain.needed(pilot)
         if request.gradient and request.target_beta is not None:

@@ -26,6 +26,7 @@ _SLACK = 1.5  # an optimiser's samples stay as they are until the error is this 
 _MARGIN = 1.1  # for the noise in a pilot's estimate of the need
 _MINOR = 0.03
 _FEW_HITS = 30
+_SCREENED_BATCH = (32, 512)
 _DIGITS = 1e-6  # an integral with no scatter left is still only as good as its roots
 
 
@@ -78,7 +79,10 @@ class Sampler:
     def run(self, units: int, stage: str) -> Tally:
         seconds = self.work * seconds_per_sample(self.limit_state, self.signs_only)
         purpose = f"{self.request.purpose}/{self.method}/{stage}"
-        return run_blocks(self.limit_state, self.draw, max(units, 1), self.rows, seconds, self.request.seed, purpose)
+        rows = self.rows
+        if self.signs_only and self.limit_state.screened_cost:  # that cost holds only in a large batch
+            rows = range(min(int(np.clip(units / 8, *_SCREENED_BATCH)), rows[-1]), rows.stop)
+        return run_blocks(self.limit_state, self.draw, max(units, 1), rows, seconds, self.request.seed, purpose)
 
     def needed(self, tally: Tally) -> float:
         """The number of units that would meet `cov`; inf if nothing has failed and there is no target."""

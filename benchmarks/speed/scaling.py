@@ -38,7 +38,8 @@ for name in ("_reduce", "broadcast", "gather", "allgather"):
     setattr(MpiTeam, name, counted(getattr(MpiTeam, name)))
 PETSc.Log.begin()
 main(sys.argv[1:])
-solves = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("MatSolve", "MatMatSolve", "MatCholFctrNum", "MatMult"))
+events = ("MatSolve", "MatMatSolve", "MatCholFctrNum", "MatMult")
+solves = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in events)
 if PETSc.COMM_WORLD.rank == 0:
     print(int(calls + solves))
 """
@@ -77,10 +78,11 @@ def main() -> None:
         ]
     print("## Ranks and checkpoints\n")
     print(
-        "`seconds.total` on one rank and on two. The serial fraction follows from those two by Amdahl's law. Collectives are "
-        "counted on two ranks: our own, and PETSc's factorisations, solves and products. **The columns for 64 and 1,024 ranks "
-        "are a projection, not a measurement**: Amdahl's law plus 2 µs a hop for each collective, at the same problem size. "
-        "The last column is the share of the one-rank run spent on checkpoints, when one is written every 2 s in place of 60.\n"
+        "`seconds.total` on one rank and on two. The serial fraction follows from those two by Amdahl's law. "
+        "Collectives are counted on two ranks: our own, and PETSc's factorisations, solves and products. **The "
+        "columns for 64 and 1,024 ranks are a projection, not a measurement**: Amdahl's law plus 2 µs a hop for each "
+        "collective, at the same problem size. The last column is the share of the one-rank run spent on checkpoints, "
+        "when one is written every 2 s in place of 60.\n"
     )
     header = ("job", "1 rank, s", "2 ranks, s", "speed-up", "serial fraction", "collectives")
     print(table((*header, "64, projected", "1,024, projected", "checkpoints"), rows))

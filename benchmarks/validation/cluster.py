@@ -17,7 +17,8 @@ KILLS = 2 if QUICK else 10
 SMALL_L_SHAPE = ["model.grid.cells=[40, 40]", "optimize.filter_radius=0.06"]
 SMALL_PLASTIC = ["model.grid.cells=[20, 20]", "optimize.filter_radius=0.1"]
 
-# Removal in the smallest steps, on one group of two ranks. At each iteration: the memory, and the next free communicator.
+# Removal in the smallest steps, on one group of two ranks. At each iteration: the memory, and the next free
+# communicator.
 _LONG_RUN = """
 import json, sys
 from pathlib import Path
@@ -71,8 +72,9 @@ def _long_run(scratch: Path) -> str:
     readings = json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True, env=ENVIRONMENT).stdout)
     (early_bytes, early_handle), (late_bytes, late_handle) = readings[99], readings[-1]
     return (
-        f"Over {len(readings)} iterations of `removal` on two ranks, rank 0 holds {early_bytes / 1e6:.0f} MB at the 100th and "
-        f"{late_bytes / 1e6:.0f} MB at the last, the history's frames included, and {late_handle - early_handle} more communicators."
+        f"Over {len(readings)} iterations of `removal` on two ranks, rank 0 holds {early_bytes / 1e6:.0f} MB at the "
+        f"100th and {late_bytes / 1e6:.0f} MB at the last, the history's frames included, and "
+        f"{late_handle - early_handle} more communicators."
     )
 
 
@@ -95,7 +97,8 @@ def main() -> None:
         long_run = _long_run(scratch)
     print("## Kills and many ranks\n")
     print(
-        "Runs on two ranks get SIGKILL at seeded moments and are resumed. Differences are relative, in the volume or in Pf.\n"
+        "Runs on two ranks get SIGKILL at seeded moments and are resumed. Differences are relative, in the volume or "
+        "in Pf.\n"
     )
     print(table(("job", "kills", "during a write", "summary and history, on two ranks", "difference, on one"), killed))
     print()

@@ -18,7 +18,7 @@ from hpcrbto.models.continuum.analysis import ElasticAnalysis
 from hpcrbto.models.continuum.body import Filling
 from hpcrbto.models.continuum.general import GeneralAnalysis
 from hpcrbto.models.continuum.responses import Responses, read_responses, watched_nodes
-from hpcrbto.models.continuum.source import Source
+from hpcrbto.models.continuum.source import Source, cell_size
 from hpcrbto.models.continuum.structure import Structure
 from hpcrbto.models.continuum.superposed import SuperposedAnalysis, superposes
 from hpcrbto.models.offers.layout import Domain
@@ -26,6 +26,7 @@ from hpcrbto.models.protocol import Analysis, Design, Facts, Model, Offer, Sizes
 from hpcrbto.models.variables import follows_the_design, random_vector
 
 _ROUND_OFF = 1e-9
+_CELLS_IN_A_RADIUS = 1.9
 
 
 class ElasticModel(Model):
@@ -125,6 +126,7 @@ class ElasticModel(Model):
             (material.solid | structure.actions.loaded | pinned) & ~material.void,
             material.void,
             radius,
+            radius >= _CELLS_IN_A_RADIUS * cell_size(structure.space.mesh),
             None if self._source.densities is None else self._given,
             np.array([column.expression is None for column in columns], dtype=bool),
             np.array([column.kind == "stress" or structure.loads.heavy for column in columns], dtype=bool),

@@ -9,19 +9,18 @@ from hpcrbto.errors import InputError
 from hpcrbto.geometry.grid import quad_grid
 from hpcrbto.geometry.measure import bounding_box, element_measures, group_sizes
 from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.geometry.order import first_order, order_of
 from hpcrbto.geometry.read import read_mesh
 from hpcrbto.geometry.refine import refine
 from hpcrbto.geometry.selectors import describe_point
 from hpcrbto.geometry.topology import CORNERS
 from hpcrbto.job.schema import Job
-from hpcrbto.models.continuum.elements import first_order, order_of
 from hpcrbto.models.protocol import Facts
 
 _MOST_CELLS = 25_000_000  # the matrix's entries are counted in 32 bits
 _DEFAULT_RADIUS_IN_CELLS = 2.5
 _DEFAULT_RADIUS_IN_DOMAINS = 0.03
 _LEAST_COARSE_CELLS = 1200
-_LEAST_COARSE_RADIUS = 1.9  # in cells
 
 
 @dataclass(frozen=True)
@@ -57,12 +56,9 @@ def read_source(job: Job) -> Source:
 
 
 def coarser_source(job: Job, source: Source) -> Source | None:
-    """With cells twice as wide, while those still resolve the filter."""
+    """With cells twice as wide."""
     cells, grid = source.grid_cells, job.model.grid
-    assert source.filter_radius is not None
     if source.mesh.elements < 4 * _LEAST_COARSE_CELLS:
-        return None
-    if source.filter_radius < 2 * _LEAST_COARSE_RADIUS * cell_size(source.mesh):
         return None
     if source.refinements:
         source = replace(source, refinements=source.refinements - 1)

@@ -16,8 +16,9 @@ from scipy.sparse import csr_array
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.geometry.mesh import CellKind, Mesh
+from hpcrbto.geometry.order import second_order
 from hpcrbto.geometry.topology import cell_edges
-from hpcrbto.models.continuum.elements import Element, element, second_order
+from hpcrbto.models.continuum.elements import Element, element
 from hpcrbto.models.continuum.sites import averaging
 from hpcrbto.parallel.team import Team
 

@@ -72,7 +72,7 @@ class Structure:
         wanted = self.space.whole(densities > 0)
         known = [each for each in self._presences if np.array_equal(each.wanted, wanted)]
         latest = known[0] if known else self._presence_of(wanted)
-        self._presences = [each for each in self._presences if each is not latest][-1:] + [latest]
+        self._presences = [*(each for each in self._presences if each is not latest), latest][-2:]
         return latest
 
     def system(self, presence: Presence) -> System:

@@ -20,6 +20,7 @@ class Domain:
     solid: BoolArray  # what every design keeps: solid regions, and the cells at loads and at watched nodes
     void: BoolArray
     filter_radius: float
+    resolves_filter: bool  # whether the radius spans enough cells to shape members
     start: Array | None  # the job's `design`
     structural: BoolArray  # (columns,) those that the densities move
     relievable: BoolArray  # (columns,) those that less material may ease: peaks of stress, and all under self-weight

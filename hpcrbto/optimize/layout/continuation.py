@@ -6,11 +6,11 @@ be minimised: a member pays for a rim as well as for its width, so none stays th
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.journal import Journal
 from hpcrbto.optimize import mma
 from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
@@ -21,7 +21,7 @@ _DILATED_THRESHOLD = 0.35
 _LEAST_DENSITY = 1e-9
 _FAR_IN_THE_VOID = 0.03  # of the filtered field: about one filter radius from the solid
 _STEEPNESS_TO_SKIP_VOID = 6.0
-_SETTLED = 2e-4  # the objective's relative change in one step
+_SETTLED = 3e-3  # the share of the material that one step moves
 _WINDOW = 5
 _LEAP = 0.5  # a step that adds this much overload is taken back
 _STEPS_PER_ROUNDING = 2
@@ -33,23 +33,25 @@ class Stage:
     steepness: float
     sharpness: float
     steps: int  # at most
+    momentum: float
     rounding: bool = False  # whether the limits are corrected to the structure that the densities round to
 
     def entered_from(self, before: "Stage", step: int) -> "Stage":
         """The settings glide over in the first half of the steps, so that the layout is never far from its optimum."""
         share = min(2 * (step + 1) / self.steps, 1.0)
         penalty = before.penalty + share * (self.penalty - before.penalty)
-        return replace(self, penalty=penalty, steepness=before.steepness ** (1 - share) * self.steepness**share)
+        steepness = before.steepness ** (1 - share) * self.steepness**share
+        return replace(self, penalty=penalty, steepness=steepness, momentum=min(self.momentum, step / (step + 3)))
 
 
 STAGES = (
-    Stage(1.0, 1.0, 8.0, 20),
-    Stage(1.5, 2.0, 8.0, 20),
-    Stage(2.2, 3.0, 10.0, 20),
-    Stage(3.0, 4.0, 14.0, 30),
-    Stage(3.0, 8.0, 20.0, 30),
-    Stage(3.0, 16.0, 28.0, 20),
-    Stage(3.0, 32.0, 40.0, 16, rounding=True),
+    Stage(1.0, 1.0, 8.0, 80, 0.93),
+    Stage(1.5, 2.0, 8.0, 24, 0.8),
+    Stage(2.2, 3.0, 10.0, 16, 0.6),
+    Stage(3.0, 4.0, 14.0, 24, 0.6),
+    Stage(3.0, 8.0, 20.0, 24, 0.6),
+    Stage(3.0, 16.0, 28.0, 20, 0.5),
+    Stage(3.0, 32.0, 40.0, 16, 0.0, rounding=True),
 )
 
 
@@ -67,10 +69,11 @@ class Progress:
     optimiser: mma.State
     stage: int = 0
     band: BoolArray | None = None  # the cells that take part in this stage
-    memory: Memory = Memory()
+    memory: Memory = field(default_factory=Memory)
     rounding: Rounding | None = None
     objectives: tuple[float, ...] = ()  # of this stage's steps
     drift: float = 1.0  # the objective's relative change in each of the last steps
+    movement: float = 1.0
     overload: float = 1.0
     steps: int = 0
     evaluations: int = 0
@@ -126,8 +129,16 @@ def step(level: Level, smoothing: Filter, demand: Demand, stage: Stage, state: P
     values = np.append(1.0, np.minimum(overloads, np.log1p(excess)))
     by_variable[1:] /= 1 + excess[:, None]
     keys = np.array([cut.key for cut in reading.cuts], dtype=int)
-    optimiser = mma.advance(state.optimiser, values, by_variable, _space(level, stage, filtered[owned]), keys)
-    return replace(state, optimiser=optimiser, memory=reading.memory, overload=float(overloads.max()))
+    space = _space(level, stage, filtered[owned])
+    optimiser = _advance(state.optimiser, values, by_variable, space, keys, stage.momentum)
+    moved, total = space.team.sum(np.array([np.abs(optimiser.x - state.optimiser.x).sum(), optimiser.x.sum()]))
+    return replace(
+        state,
+        optimiser=optimiser,
+        movement=float(moved / (total + 1e-300)),
+        memory=reading.memory,
+        overload=float(overloads.max()),
+    )
 
 
 def _counted(state: Progress, objective: float, reading: Reading) -> Progress:
@@ -139,8 +150,25 @@ def _counted(state: Progress, objective: float, reading: Reading) -> Progress:
 
 
 def _is_over(stage: Stage, state: Progress) -> bool:
-    settled = len(state.objectives) > max(_WINDOW, stage.steps / 2) and state.drift < _SETTLED and state.overload < 2e-3
+    settled = (
+        len(state.objectives) > max(_WINDOW, stage.steps / 2) and state.movement < _SETTLED and state.overload < 2e-3
+    )
     return settled or len(state.objectives) >= stage.steps
+
+
+def _advance(
+    state: mma.State, values: Array, gradients: Array, space: mma.Space, keys: IntArray, momentum: float
+) -> mma.State:
+    """With Polyak's heavy ball, since members drift to their places along very flat valleys.
+
+    The subproblem knows of the push, so the limits stay met.
+    """
+    longest = space.move * space.spans
+    push = np.clip(momentum * (state.x - state.base.values), -longest, longest)
+    push = np.clip(state.x + push, space.lower, space.upper) - state.x
+    shifted = replace(space, lower=space.lower - push, upper=space.upper - push)
+    state = mma.advance(state, values + space.team.sum(gradients @ push), gradients, shifted, keys)
+    return replace(state, trial=replace(state.trial, values=np.clip(state.x + push, space.lower, space.upper)))
 
 
 def _shortened(optimiser: mma.State) -> mma.State:

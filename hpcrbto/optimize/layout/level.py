@@ -50,6 +50,9 @@ class Level:
     def objective(self, densities: Array) -> tuple[float, Array]:
         return self.problem.model.objective(self.design(densities))
 
+    def volume_fraction(self, densities: Array) -> float:
+        return float(np.average(densities, weights=self.domain.areas * ~self.domain.void))
+
     def read(self, demand: Demand, densities: Array, memory: Memory, *relaxation: float) -> Reading:
         """Of the true structure, or with the penalty and the sharpness of `Domain.relaxed`."""
         design = self.design(densities)

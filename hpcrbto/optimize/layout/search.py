@@ -10,7 +10,7 @@ from hpcrbto.optimize.layout.continuation import STAGES, Report, Stage, descend
 from hpcrbto.optimize.layout.demands import Demand, Reading
 from hpcrbto.optimize.layout.level import Level
 
-_FORMING = 5  # the stages after which the layout has formed
+_FORMED = 5  # the stages after which the layout has formed
 _REOPENING = 3  # the stage from which an earlier layout goes on
 _SETTLED_DRIFT = 5e-3
 _SETTLED_OVERLOAD = 0.05
@@ -45,13 +45,18 @@ def search(task: Task, level: Level, demand: Demand, start: Array | float) -> Fo
 
 
 def _plan(finest: Level) -> list[tuple[Level, tuple[Stage, ...]]]:
+    """The convex stage can do with a mesh that is too coarse for the filter. The layout forms on the first that is not."""
     levels = [finest]
     while (coarser := levels[0].coarser()) is not None:
         levels.insert(0, coarser)
-    if len(levels) == 1:
-        return [(finest, STAGES)]
-    between = [(level, STAGES[_FORMING - 1 : _FORMING + 1]) for level in levels[1:-1]]
-    return [(levels[0], STAGES[:_FORMING]), *between, (finest, STAGES[_FORMING - (not between) :])]
+    forming = next(depth for depth, level in enumerate(levels) if level.domain.resolves_filter or level is finest)
+    plan = []
+    for depth, level in enumerate(levels):
+        convex = (replace(STAGES[0], steps=STAGES[0].steps // (3 if depth else 1)),)
+        first = 1 if depth <= forming else min(_FORMED + depth - forming - 2, _FORMED)
+        last = len(STAGES) if level is finest else 1 if depth < forming else _FORMED + (depth > forming)
+        plan.append((level, convex[: depth <= forming] + STAGES[first:last]))
+    return plan
 
 
 def _fitted(plan: list[tuple[Level, tuple[Stage, ...]]], budget: int | None) -> list[tuple[Level, tuple[Stage, ...]]]:
@@ -75,6 +80,7 @@ def _reporter(task: Task, finest: Level, level: Level, demand: Demand) -> Report
                 closest_beta(demand, reading.betas),
                 note,
                 lambda: finest.problem.model.frame(finest.design(densities[cells])),
+                volume_fraction=level.volume_fraction(densities),
             )
         )
 

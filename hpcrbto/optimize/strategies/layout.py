@@ -131,7 +131,15 @@ def deliver(task: Task, level: Level, demand: Demand, merit: Array, earlier: Del
         offsets = offsets + errors
     design = level.design(trial.cells)
     objective, beta = level.objective(trial.cells)[0], closest_beta(demand, tuple(judged))
-    task.monitor(Step(objective, beta, "solid cells", lambda: task.problem.model.frame(design)))
+    task.monitor(
+        Step(
+            objective,
+            beta,
+            "solid cells",
+            lambda: task.problem.model.frame(design),
+            volume_fraction=level.volume_fraction(trial.cells),
+        )
+    )
     evaluations = delivery.evaluations + sum(each.evaluations for each in estimates)
     return Delivered(
         trial.cells, delivery.ranks, count, estimate, trial.overload <= 0, tuple(offsets), len(estimates), evaluations

@@ -4,9 +4,9 @@ import meshio
 import numpy as np
 
 from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.geometry.order import second_order
 from hpcrbto.job.schema import Job
 from hpcrbto.models.continuum.build import build
-from hpcrbto.models.continuum.elements import second_order
 from hpcrbto.models.protocol import Design
 from hpcrbto.parallel.pool import Ranks
 

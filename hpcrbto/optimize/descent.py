@@ -15,6 +15,7 @@ from hpcrbto.optimize.program import Program
 FEW_VARIABLES = 250  # up to here SQP, whose steps cost the cube of their number
 _FEASIBLE = 1e-6  # in spans
 _MOST_CYCLES = 25
+_WINDOW = 25  # steps, over which progress is judged
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Descent:
     noise: float = 0.0
     age: int = 0  # accepted steps since the renewal
     quiet: int = 0  # steps in a row that promised next to nothing
+    mark: tuple[int, float, float] = (0, np.inf, np.inf)  # an earlier iteration, its objective and its violation
     cycles: int = 0  # renewals after convergence
     iterations: int = 0
     assessments: int = 0
@@ -106,10 +108,19 @@ def _iterate(program: Program, state: Descent) -> Descent:
     reading = formulation.read(trial, state.basis)
     values = program.values(trial, reading)
     usable = np.isfinite(values).all()
-    shorter = None
-    if optimiser is sqp or formulation.exact or not usable:
-        seen = values[np.append(0, state.stepper.keys + 1)] / state.units
-        shorter = optimiser.retreat(state.stepper, seen if usable else seen + np.inf, program.space(state.x, move))
+    seen = values[np.append(0, state.stepper.keys + 1)] / state.units if usable else np.full(len(state.units), np.inf)
+
+    def slopes() -> Array:
+        line = program.linearised(trial, reading, state.stepper.keys, 0.0)
+        rows = 1 + np.flatnonzero(np.isin(line.rows, state.stepper.keys))
+        scaled = line.gradients[rows] * (line.units[rows] / state.units[1:])[:, None] * program.spans(trial)
+        return scaled[:, program.free]
+
+    if optimiser is sqp:
+        shorter = sqp.retreat(state.stepper, seen, program.space(state.x, move), slopes)
+    else:
+        careful = formulation.exact or not usable
+        shorter = mma.retreat(state.stepper, seen, program.space(state.x, move)) if careful else None
     state = replace(state, iterations=state.iterations + 1)
     if shorter is not None:
         state = replace(state, stepper=shorter)
@@ -119,11 +130,24 @@ def _iterate(program: Program, state: Descent) -> Descent:
         state = _renewed(program, replace(state, x=trial, basis=reading.basis), _advanced)
     else:
         state = _advanced(program, replace(state, x=trial, age=state.age + 1), reading)
-    tolerance = 1e-4 if formulation.rough else min(formulation.precision * max(len(program.free) / 4, 1) ** 2, 2e-5)
-    if state.finished or not _promises_little(state, tolerance):
-        return replace(state, quiet=0)
-    if state.quiet < (1 if optimiser is sqp else 4):
-        return replace(state, quiet=state.quiet + 1)
+    return state if state.finished else _concluded(program, state)
+
+
+def _concluded(program: Program, state: Descent) -> Descent:
+    """Finishes, or renews the basis, once the steps promise or bring next to nothing."""
+    formulation, count = program.formulation, len(program.free)
+    tolerance = 1e-4 if formulation.rough else min(formulation.precision * max(count / 4, 1) ** 2, 2e-5)
+    state = replace(state, quiet=state.quiet + 1 if _promises_little(state, tolerance) else 0)
+    stalled = False
+    if state.iterations >= state.mark[0] + _WINDOW:
+        _, objective, violation = state.mark
+        state = replace(
+            state, mark=(state.iterations, float(state.values[0]), float(state.values[1:].max(initial=0.0)))
+        )
+        stalled = abs(state.mark[1] - objective) < 30 * tolerance * state.units[0]
+        stalled &= not len(state.violated) or abs(state.mark[2] - violation) < 0.01 * violation
+    if not stalled and state.quiet < (2 if count <= FEW_VARIABLES else 5):
+        return state
     if formulation.settled(state.basis) and program.distance(state.x, state.renewed_at) <= formulation.drift:
         return replace(state, finished=True, converged=True)
     if state.cycles >= _MOST_CYCLES:

@@ -64,6 +64,7 @@ class Program:
             reach=move,
             geometric=self._geometric[free],
             material=self.material[free],
+            kinked=not self.formulation.exact,
         )
 
     def placed(self, x: Array, free_values: Array) -> Array:

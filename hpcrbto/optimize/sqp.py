@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.optimize import mma
+from hpcrbto.optimize.cuts import Cuts
 from hpcrbto.optimize.quadratic import elastic_step
 
 _FIRST_RADIUS = 0.3
@@ -22,6 +23,7 @@ class Space(mma.Space):
 
     geometric: BoolArray = field(default_factory=lambda: np.zeros(0, bool))
     material: BoolArray = field(default_factory=lambda: np.zeros(0, bool))  # its weight is proportional to its span
+    kinked: bool = False  # the constraints may have kinks; they must then be the same ones at every step
     curvature: Callable[[Array], Array] | None = None  # from multipliers to a known, convex part of the Hessian
 
 
@@ -38,6 +40,8 @@ class State:
     predicted: Array  # (functions,) at the trial
     multipliers: Array  # (functions − 1,)
     keys: IntArray  # (functions − 1,)
+    cuts: Cuts
+    on_kink: bool = False  # a cut holds the step
     radius: float = _FIRST_RADIUS
     accepted: int = 0
     retreats: int = 0
@@ -49,7 +53,7 @@ class State:
 
 def start(x: Array) -> State:
     empty = np.zeros(0)
-    return State(x, x, empty, empty, empty, empty, empty, empty, empty, empty, np.zeros(0, int))
+    return State(x, x, empty, empty, empty, empty, empty, empty, empty, empty, np.zeros(0, int), Cuts.none(len(x)))
 
 
 def advance(state: State, values: Array, gradients: Array, space: Space, keys: IntArray) -> State:
@@ -59,36 +63,47 @@ def advance(state: State, values: Array, gradients: Array, space: Space, keys: I
     prices = np.full(len(keys), 0.0 if state.accepted else 1 / max(len(keys), 1))
     prices[new] = np.minimum(state.multipliers[old], 10.0)
     known = np.outer(space.spans, space.spans) * (space.curvature(prices) if space.curvature else 0.0)
+    cuts = Cuts.none(len(state.trial))
     if not state.accepted:
         hessian, radius = _first_hessian(gradients[0], space), _FIRST_RADIUS
     elif np.array_equal(state.trial, state.base):  # the functions have changed, not the point
-        hessian, radius = state.hessian, max(state.radius, 0.1)
+        hessian = _first_hessian(gradients[0], space) if space.kinked else state.hessian
+        radius = max(state.radius, 0.1)
     else:
-        hessian = _updated_hessian(state, gradients, known, space, keys)
+        hessian = state.hessian if state.on_kink else _updated_hessian(state, gradients, known, space, keys)
         radius = state.radius if state.retreats > 1 else min(2 * state.radius, space.move)
-    base = replace(state, base=state.trial, spans=space.spans, values=values, gradients=gradients, keys=keys)
-    return _propose(
-        replace(base, known=known, hessian=hessian, radius=radius, accepted=state.accepted + 1, retreats=0), space
-    )
+        if space.kinked and np.array_equal(keys, state.keys):
+            binding = np.flatnonzero(state.multipliers)
+            cuts = state.cuts.joined(binding, 0 * state.step, state.values[1:], state.gradients[1:]).seen_from(
+                state.step
+            )
+    base = replace(state, base=state.trial, spans=space.spans, values=values, gradients=gradients, keys=keys, cuts=cuts)
+    base = replace(base, known=known, hessian=hessian, radius=radius, accepted=state.accepted + 1, retreats=0)
+    return _propose(base, space)
 
 
-def retreat(state: State, values: Array, space: Space) -> State | None:
-    """None if `state.x`, with these values, is acceptable; otherwise another step from the same base."""
+def retreat(state: State, values: Array, space: Space, slopes: Callable[[], Array] | None = None) -> State | None:
+    """None if `state.x`, with these values, is acceptable; otherwise another step from the same base.
+
+    `slopes` gives the constraints' gradients at `state.x`, per span. Only kinked constraints need them.
+    """
     if not state.accepted:
         return None
-
-    def merit(at: Array) -> float:
-        return mma.merit(at, 2 * state.multipliers)
-
-    if merit(state.values) - merit(values) >= 0.02 * abs(merit(state.values) - merit(state.predicted)):
+    before, promised, found = (mma.merit(at, 2 * state.multipliers) for at in (state.values, state.predicted, values))
+    if before - found >= 0.02 * abs(before - promised):
         return None
+    errors, length = values - state.predicted, float(np.abs(state.step).max())
+    if space.kinked and slopes and np.isfinite(values).all():
+        rows = np.flatnonzero((values[1:] > 0) & (errors[1:] > 0))
+        state = replace(state, cuts=state.cuts.joined(rows, state.step, values[1:], slopes()))
+        if (_linear(state, state.step) - state.predicted)[1:][rows].sum() > 0.7 * errors[1:][rows].sum():
+            return _propose(replace(state, radius=0.85 * length, retreats=max(state.retreats, 1) + 1), space)
     if not state.retreats and np.isfinite(values).all():
         # The constraints' curvature may be all that is wrong: aim off by the error just seen.
-        corrected = _propose(state, space, np.append(0.0, (values - state.predicted)[1:]))
-        if np.abs(corrected.step - state.step).max() < 0.5 * np.abs(state.step).max():
+        corrected = _propose(replace(state, values=state.values + np.append(0.0, errors[1:])), space)
+        if np.abs(corrected.step - state.step).max() < 0.5 * length:
             return replace(state, trial=corrected.trial, step=corrected.step, retreats=1)
-    radius = 0.35 * float(np.abs(state.step).max())
-    return _propose(replace(state, radius=radius, retreats=max(state.retreats, 1) + 1), space)
+    return _propose(replace(state, radius=0.35 * length, retreats=max(state.retreats, 1) + 1), space)
 
 
 def _first_hessian(objective_slopes: Array, space: Space) -> Array:
@@ -117,7 +132,7 @@ def _updated_hessian(state: State, gradients: Array, known: Array, space: Space,
     return hessian
 
 
-def _propose(state: State, space: Space, errors: Array | float = 0.0) -> State:
+def _propose(state: State, space: Space) -> State:
     def distance(to: Array) -> Array:
         plain = (to - state.base) / state.spans
         return np.where(space.geometric, np.log1p(np.maximum(plain, -1 + 1e-12)), plain)
@@ -125,9 +140,19 @@ def _propose(state: State, space: Space, errors: Array | float = 0.0) -> State:
     low, high = distance(space.lower), distance(space.upper)
     least, most = np.clip(low, -state.radius, 0.0), np.clip(high, 0.0, state.radius)
     hessian = state.hessian + state.known + np.diag(1e-9 * np.diag(state.known))
-    step, multipliers = elastic_step(hessian, state.values + errors, state.gradients, least, most, space.penalty)
+    cuts, count = state.cuts, len(state.keys)
+    values = np.append(state.values, cuts.levels(state.values[1:]))
+    step, prices = elastic_step(hessian, values, np.vstack([state.gradients, cuts.slopes]), least, most, space.penalty)
     trial = state.base + state.spans * np.where(space.geometric, np.expm1(step), step)
     trial = np.where(step < low + 1e-9, space.lower, np.where(step > high - 1e-9, space.upper, trial))
-    predicted = state.values + state.gradients @ step
+    predicted = _linear(state, step)
     predicted[0] += 0.5 * step @ hessian @ step
-    return replace(state, trial=trial, step=step, predicted=predicted, multipliers=multipliers)
+    multipliers = prices[:count] + np.bincount(cuts.rows, prices[count:], count)
+    on_kink = bool(prices[count:].sum() > 0.1 * prices.sum())
+    return replace(state, trial=trial, step=step, predicted=predicted, multipliers=multipliers, on_kink=on_kink)
+
+
+def _linear(state: State, step: Array) -> Array:
+    values = state.values + state.gradients @ step
+    np.maximum.at(values, state.cuts.rows + 1, state.cuts.levels(state.values[1:]) + state.cuts.slopes @ step)
+    return values

@@ -194,6 +194,5 @@ def _shortfall(program: Program, state: Descent) -> tuple[int, float]:
 
 def _out_of_reach(task: Task, state: Descent, blocking: list[str]) -> str:
     aim = "reaches the target" if task.targets and state.beta is not None else "meets the limits"
-    best = "" if state.beta is None else f" (β ≈ {state.beta:.2f} by the strategy's own estimate)"
     cause = f"What binds: {', '.join(blocking)}" if blocking else "No bound binds: the design variables cannot do more"
-    return f"no design was found within the bounds that {aim}; this one comes closest{best}. {cause}"
+    return f"no design was found within the bounds that {aim}; this one comes closest. {cause}"

@@ -17,7 +17,7 @@ from hpcrbto.version import __version__
 if TYPE_CHECKING:
     from hpcrbto.parallel.team import Team
 
-COMMANDS = ("run", "check", "sweep", "report", "submit", "doctor")
+COMMANDS = ("run", "check", "example", "sweep", "submit", "report", "export", "schema", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):

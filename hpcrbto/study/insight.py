@@ -45,7 +45,7 @@ def insight(session: Session, findings: Findings) -> dict[str, Any]:
         if session.job.model.kind == "python":
             instance = replace(instance, analysis=_Forgiving(instance.analysis))
         allowance = _allowance(session, findings, instance.limit_state())
-        count = min(allowance // 3 if allowance < 3 * _SAMPLES.stop else _SAMPLES.stop, allowance)
+        count = min(allowance // 3, _SAMPLES.stop)
         return {
             **_histograms(session, instance, evidence, count),
             **_influences(session, findings, instance, allowance - count * (count >= _SAMPLES.start)),
@@ -99,7 +99,22 @@ def _influences(session: Session, findings: Findings, instance: Instance, allowa
     if slopes is None:
         return {"no_variables": "it would have taken too many evaluations of the model"}
     stated = stated_variables(session.job, findings.problem.model, instance.design.named)
-    return {"method": method, "variables": influences(instance.variables, stated, slopes)}
+    found, point = influences(instance.variables, stated, slopes), failure_point(findings, instance)
+    for name, (drawn,) in instance.variables.to_physical(point[None]).items() if point is not None else ():
+        found[name]["at_failure"] = [drawn.min(), drawn.max()] if drawn.ndim else drawn
+    return {"method": method, "variables": found}
+
+
+def failure_point(findings: Findings, instance: Instance) -> Array | None:
+    """The most likely one that the run met, in standard normal space."""
+    points = [
+        probability.design_point
+        for estimate in (findings.estimate, findings.verified)
+        if estimate is not None
+        for probability in (estimate.system, *estimate.states)
+        if probability.design_point is not None and len(probability.design_point) == instance.variables.dimension
+    ]
+    return min(points, key=lambda point: float(np.linalg.norm(point)), default=None)
 
 
 def _surface(
@@ -107,9 +122,9 @@ def _surface(
 ) -> Probability | None:
     """A rough estimate with its points on the limit surface, if it is affordable and agrees with what is known."""
     limit_state = instance.limit_state()
-    request = Request((event,), 0.02, allowance, session.job.reliability.seed, "insight", True, known.beta)
+    request = Request((event,), 0.04, allowance, session.job.reliability.seed, "insight", True, known.beta)
     if allowance >= _LEAST_FOR_RAYS.get(limit_state.dimension, np.inf):
-        found = directional.estimate(limit_state, replace(request, cov=0.05), directional.Options())
+        found = directional.estimate(limit_state, request, directional.Options())
     elif allowance >= _LEAST_FOR_SAMPLING:
         found = importance.estimate(limit_state, request, importance.Options())
     else:

@@ -35,7 +35,8 @@ class Painter:
         """`shades` gives each cell's place in the palette, or −1 to leave it out."""
         if len(self._outlines):
             paths = (
-                f'<path fill="{palette[shade]}" stroke="{palette[shade]}" d="{"".join(self._outlines[shades == shade])}"/>'
+                f'<path fill="{palette[shade]}" stroke="{palette[shade]}" '
+                f'd="{"".join(self._outlines[shades == shade])}"/>'
                 for shade in np.unique(shades[shades >= 0])
             )
             return f'<g transform="scale(.1)" stroke-width="7" stroke-linejoin="round">{"".join(paths)}</g>'

@@ -97,7 +97,8 @@ def histogram(counted: Mapping[str, Any], name: str) -> str:
     for left, right, count in zip(edges, edges[1:], counts, strict=False):
         kind = "worse" if ((left + right) / 2 < limit) == below else "better"
         if count:
-            body += f'<path class="{kind}" d="M{across(left) + 0.4:.1f} {_BOTTOM}V{up(count)}H{across(right) - 0.4:.1f}V{_BOTTOM}z"/>'
+            outline = f"M{across(left) + 0.4:.1f} {_BOTTOM}V{up(count)}H{across(right) - 0.4:.1f}V{_BOTTOM}z"
+            body += f'<path class="{kind}" d="{outline}"/>'
     side, anchor = (5, "start") if line < (_LEFT + _RIGHT) / 2 else (-5, "end")
     body += f'<path class="limit" d="M{line} {_TOP}V{_BOTTOM}"/>'
     body += f'<text class="limit" x="{line + side}" y="{_TOP + 9}" text-anchor="{anchor}">limit {number(limit)}</text>'

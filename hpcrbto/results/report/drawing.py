@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray
+from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.results.report.markup import number
 
 INK, PALE, LOAD = "#1c2430", "#eef1f4", "#c2570c"
@@ -14,6 +14,7 @@ _WIDTH, _TALLEST, _MARGIN = 1000, 640, 78
 _YAW, _PITCH = -0.55, 0.38
 _ARROW = 58
 _MOST_LABELS = 8
+_BESIDE, _BELOW = 'dx="9" dy="5"', 'dy="22" text-anchor="middle"'
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,8 @@ class Camera:
         head = f'<marker id="{name}" viewBox="0 -4 10 8" refX="7" markerWidth="5" markerHeight="4" orient="auto">'
         return (
             f'<svg xmlns="http://www.w3.org/2000/svg" class="drawing" viewBox="0 0 {_WIDTH} {self.height}"{turning}'
-            f' role="img" font-family="sans-serif" font-size="14">{head}<path d="M0-4 10 0 0 4z" fill="{LOAD}"/></marker>'
+            f' role="img" font-family="sans-serif" font-size="14">'
+            f'{head}<path d="M0-4 10 0 0 4z" fill="{LOAD}"/></marker>'
             + "".join(layers).replace("url(#head)", f"url(#{name})")
             + f"{self._axes()}</svg>"
         )
@@ -153,33 +155,50 @@ def _turn(from_low: Array, to_high: Array, fixed: Array, others: Array) -> int:
 
 
 def loads(camera: Camera, points: Array, forces: Array) -> str:
-    """An arrow from each loaded node. Where many are loaded, an arrow is the sum over a patch."""
+    """An arrow at each loaded node, outside the structure. Where many are loaded, an arrow is the sum over a patch."""
     sizes = np.linalg.norm(forces, axis=1)
     loaded = np.flatnonzero(sizes > 1e-9 * sizes.max())
     if not len(loaded):
         return ""
-    starts, forces, sizes = camera.scaled(points[loaded]), forces[loaded], sizes[loaded]
-    patch = np.arange(len(loaded)) if len(loaded) < 3 else _patches(starts)
-    totals = np.column_stack([np.bincount(patch, column) for column in forces.T])
-    starts = np.column_stack([np.bincount(patch, sizes * column) / np.bincount(patch, sizes) for column in starts.T])
+    starts, totals = _resultants(camera.scaled(points[loaded]), forces[loaded])
     sizes = np.linalg.norm(totals, axis=1)
-    seen = sizes > 1e-3 * sizes.max()
-    starts, directions, sizes = starts[seen], totals[seen] / sizes[seen, None], sizes[seen]
-    lengths = _ARROW * np.maximum(sizes / sizes.max(initial=1e-300), 0.25)[:, None]
+    directions = totals / sizes[:, None]
+    steps = _ARROW * np.maximum(sizes / sizes.max(initial=1e-300), 0.25)[:, None] * directions
+    inward = _points_inward(starts, directions, camera.scaled(points[:: len(points) // 2000 + 1]))[:, None]
+    tails = starts - inward * (steps + 4 * directions)
+    lines = camera.lines(tails, tails + steps)
+    halos = "".join(f"<path {line}/>" for line in lines)
     arrows = "".join(
         f'<path {line} marker-end="url(#head)"><title>force {number(size)}</title></path>'
-        for line, size in zip(camera.lines(starts, starts + lengths * directions), sizes, strict=True)
+        for line, size in zip(lines, sizes, strict=True)
     )
-    labels = zip(camera.places(starts + (lengths + 6) * directions), sizes, directions, strict=True)
+    labels = zip(camera.places(np.where(inward, tails, tails + steps)), sizes, np.abs(directions[:, 0]), strict=True)
     words = "".join(
-        f'<text {place} dx="{8 if abs(along[0]) < 0.7 else -16}" dy="{4 if abs(along[0]) < 0.7 else 22}">{number(size, ".3g")}</text>'
-        for place, size, along in labels
+        f"<text {place} {_BESIDE if across < 0.7 else _BELOW}>{number(size, '.3g')}</text>"
+        for place, size, across in labels
         if len(sizes) <= _MOST_LABELS
     )
     return (
-        f'<g class="loads" stroke="{LOAD}" stroke-width="2.6">{arrows}</g>'
+        f'<g stroke="#fff" stroke-width="5">{halos}</g><g class="loads" stroke="{LOAD}" stroke-width="2.6">{arrows}</g>'
         f'<g fill="{LOAD}" stroke="#fff" stroke-width="3" paint-order="stroke" font-weight="600">{words}</g>'
     )
+
+
+def _resultants(starts: Array, forces: Array) -> tuple[Array, Array]:
+    """Where each patch's force acts, and that force, but for those too small to see."""
+    patch, sizes = _patches(starts), np.linalg.norm(forces, axis=1)
+    totals = np.column_stack([np.bincount(patch, column) for column in forces.T])
+    centres = np.column_stack([np.bincount(patch, sizes * column) / np.bincount(patch, sizes) for column in starts.T])
+    sums = np.linalg.norm(totals, axis=1)
+    return centres[sums > 1e-3 * sums.max()], totals[sums > 1e-3 * sums.max()]
+
+
+def _points_inward(starts: Array, directions: Array, nodes: Array) -> BoolArray:
+    """Whether the nodes nearby lie ahead of each arrow rather than behind it."""
+    offsets = nodes - starts[:, None]
+    distances = np.linalg.norm(offsets, axis=2) + 30
+    ahead = np.einsum("anx,ax->an", offsets, directions) / distances
+    return (ahead / distances**4).sum(axis=1) > 0.1 * (np.abs(ahead) / distances**4).sum(axis=1)
 
 
 def _patches(starts: Array) -> IntArray:

@@ -1,8 +1,5 @@
 """Where the failure probability comes from: limit states, variables and responses."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from hpcrbto.results.report.charts import histogram
 from hpcrbto.results.report.markup import cards, figure, note, number, section, share_bar, signed_bar, table, text
 from hpcrbto.results.report.verdict import Summary, beta_figure, beta_interval, evidence_key
@@ -55,7 +52,6 @@ def variables(summary: Summary) -> str:
         return section("Which variables matter", _left_out(insight.get("no_variables")))
     found = insight["variables"]
     ranked = sorted(found, key=lambda name: -found[name]["importance"])[:_MOST_ROWS]
-    point = _failure_point(summary)
     shares = [
         (
             text(name),
@@ -63,7 +59,7 @@ def variables(summary: Summary) -> str:
             text(found[name]["distribution"]),
             figure(f"insight.variables.{name}.mean", found[name]["mean"]),
             figure(f"insight.variables.{name}.std", found[name]["std"]),
-            _drawn(point.get(name)),
+            _drawn(found[name].get("at_failure")),
         )
         for name in ranked
     ]
@@ -74,19 +70,9 @@ def variables(summary: Summary) -> str:
     )
 
 
-def _failure_point(summary: Summary) -> Mapping[str, Any]:
-    """That of the limit state that fails most often."""
-    states = summary[evidence_key(summary)]["limit_states"]
-    name = max(states, key=lambda name: states[name]["pf"])
-    points = (
-        summary[key]["limit_states"][name].get("design_point") for key in ("estimate", "verified") if summary[key]
-    )
-    return next(filter(None, points), {})
-
-
 def _drawn(value: float | list[float] | None) -> str:
     if isinstance(value, list):
-        return f"{number(min(value))} to {number(max(value))}" if value and None not in value else "–"
+        return " to ".join(map(number, value))
     return number(value)
 
 
@@ -101,7 +87,7 @@ def _sensitivities(insight: Summary, ranked: list[str]) -> str:
         bar = signed_bar(changes[name, key] / largest, number(changes[name, key], "+.3f").replace("+0.000", "0.000"))
         return bar, figure(f"insight.variables.{name}.{key}", found[name][key], ".3g") if abs(
             changes[name, key]
-        ) > 1e-6 else "0"
+        ) > 1e-5 else "0"
 
     heads = ("Variable", "Δβ if the mean rises by 0.1 std", "∂β/∂mean", "Δβ if the std rises by 10%", "∂β/∂std")
     rows = [(text(name), *cells(name, keys[0]), *cells(name, keys[1])) for name in ranked]

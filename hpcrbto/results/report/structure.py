@@ -88,7 +88,8 @@ def _shades(values: Array, low: float, high: float) -> IntArray:
 
 
 def _scale(palette: Sequence[str], low: str, high: str) -> str:
-    return f'<span class="scale">{low}<i style="background:linear-gradient(90deg,{",".join(palette[::2])})"></i>{high}</span>'
+    band = f'<i style="background:linear-gradient(90deg,{",".join(palette[::2])})"></i>'
+    return f'<span class="scale">{low}{band}{high}</span>'
 
 
 def _deformed(mesh: Mesh, state: _State, nodes: IntArray) -> tuple[Array, str] | None:
@@ -102,7 +103,8 @@ def _deformed(mesh: Mesh, state: _State, nodes: IntArray) -> tuple[Array, str] |
     points[nodes] += factor * motion[nodes]
     return (
         points,
-        f"The shape {state.words}, with displacements drawn {number(factor)} times their size. The largest is {number(largest)}.",
+        f"The shape {state.words}, with displacements drawn {number(factor)} times their size. "
+        f"The largest is {number(largest)}.",
     )
 
 

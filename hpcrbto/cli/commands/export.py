@@ -1,0 +1,26 @@
+"""Write the design as CSV, DXF, SVG, STL, VTU or an Abaqus deck."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpcrbto.cli import exit_codes
+
+if TYPE_CHECKING:
+    from hpcrbto.parallel.team import Team
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the result folder")
+    parser.add_argument("file", metavar="FILE", type=Path, help="ends in .csv, .dxf, .svg, .stl, .vtu or .inp")
+    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
+
+
+def execute(arguments: argparse.Namespace, world: "Team") -> int:
+    from hpcrbto.parallel.team import on_root
+    from hpcrbto.results.export.table import export
+
+    remarks = on_root(world, lambda: export(arguments.folder, arguments.file, arguments.force))
+    if world.rank == 0:
+        print("\n".join([f"wrote {arguments.file}", *(f"note: {remark}" for remark in remarks)]))
+    return exit_codes.DONE

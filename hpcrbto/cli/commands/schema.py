@@ -1,0 +1,22 @@
+"""Print the JSON Schema of the job file, for editors."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING
+
+from hpcrbto.cli import exit_codes
+
+if TYPE_CHECKING:
+    from hpcrbto.parallel.team import Team
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Save it as job.schema.json, and start a job file with the line `#:schema ./job.schema.json`."
+
+
+def execute(arguments: argparse.Namespace, world: "Team") -> int:
+    from hpcrbto.study.json_schema import job_schema
+
+    if world.rank == 0:
+        print(json.dumps(job_schema(), indent=2))
+    return exit_codes.DONE

@@ -1,0 +1,1 @@
+"""The design in other programs' formats."""

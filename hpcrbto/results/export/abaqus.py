@@ -1,0 +1,155 @@
+"""An input deck for Abaqus and CalculiX: the verified structure with its sections, supports and loads."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcrbto.arrays import BoolArray
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.geometry.order import second_order
+from hpcrbto.geometry.topology import CORNERS, cell_edges, connected_parts, nodes_of
+from hpcrbto.results.finished import Finished
+
+_PROPERTIES = ("young", "poisson", "mass_density", "yield_stress", "hardening")
+_FAR_STRAIN = 10.0  # where the line of linear hardening ends
+
+
+def write(run: Finished, path: Path) -> list[str]:
+    mesh, remarks = run.design, []
+    if run.summary["kind"] == "truss":
+        kept, family = mesh.cell_data["area"] > 0, "T3D"
+    else:
+        kept, family = _held(mesh), "CPE" if run.setting("model", "plane", "stress") == "strain" else "CPS"
+        if run.setting("model", "order", 1) != 1 and all(block.kind in ("triangle", "quad") for block in mesh.blocks):
+            mesh = _with_middle_nodes(mesh)
+            remarks.append("the cells are of second order, with their loads on the corner nodes")
+    steps = _steps(run)
+    used = np.zeros(len(mesh.points), bool)
+    used[
+        nodes_of(
+            replace(mesh, blocks=tuple(replace(block, nodes=block.nodes[:, :8]) for block in mesh.blocks)),
+            np.flatnonzero(kept),
+        )
+    ] = True
+    lines = ["*HEADING", f"hpcrbto: {_one_line(run.title)}", "** Materials and sections are at their means."]
+    lines += [*_geometry(mesh, kept, used, family), *_sections(mesh, kept, family), *_supports(mesh, used)]
+    for number, (words, field) in enumerate(steps.items(), 1):
+        lines += [f"** Step {number}: {words}", *_step(mesh, used, field)]
+    path.write_text("\n".join(lines) + "\n", encoding="ascii")
+    return [*remarks, "; ".join(f"step {number} has {words}" for number, words in enumerate(steps, 1))]
+
+
+def _one_line(words: str) -> str:
+    return "".join(letter if " " <= letter <= "~" else "?" for letter in words)[:68]
+
+
+def _row(*values: float) -> str:
+    """CalculiX reads at most 20 characters of a number."""
+    return ", ".join(f"{value:.12g}" for value in values)
+
+
+def _held(mesh: Mesh) -> BoolArray:
+    """The solid cells, but for islands that no support touches: those were left out of the analysis too."""
+    parts, fixed = connected_parts(mesh, mesh.cell_data["density"] > 0.5), mesh.point_data["fixed"].any(axis=1)
+    supported = np.concatenate([fixed[block.nodes].any(axis=1) for block in mesh.blocks])
+    return (parts >= 0) & np.isin(parts, parts[supported])
+
+
+def _with_middle_nodes(mesh: Mesh) -> Mesh:
+    """A middle node is held where both ends of its edge are."""
+    raised = second_order(mesh)
+    edges, more = cell_edges(raised), len(raised.points) - len(mesh.points)
+    data = {name: np.pad(values, ((0, more), (0, 0))) for name, values in mesh.point_data.items()}
+    data["fixed"][edges.middle] = data["fixed"][edges.nodes].min(axis=1)
+    if "prescribed" in data:
+        data["prescribed"][edges.middle] = data["prescribed"][edges.nodes].mean(axis=1)
+    return replace(raised, point_data=data, cell_data=mesh.cell_data)
+
+
+def _steps(run: Finished) -> dict[str, str]:
+    """What each step holds, and the field with its loads."""
+    data = run.design.point_data
+    cases = {
+        f"the mean loads of the case {_one_line(name[10:])}": name for name in data if name.startswith("load_case_")
+    }
+    steps = cases or {"the mean loads": "load"}
+    if not np.array_equal(data["load"], data["load_failure"]):
+        steps["the loads at the most likely failure point"] = "load_failure"
+    return steps
+
+
+def _geometry(mesh: Mesh, kept: BoolArray, used: BoolArray, family: str) -> Iterator[str]:
+    yield "*NODE, NSET=NALL"
+    points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    yield from (_row(node + 1, *points[node].tolist()) for node in np.flatnonzero(used))
+    first = 0
+    for block in mesh.blocks:
+        nodes = block.nodes[:, : 2 * CORNERS[block.kind]]  # neither program has a centre node
+        if (own := np.flatnonzero(kept[first : first + len(nodes)])).size:
+            yield f"*ELEMENT, TYPE={family}{nodes.shape[1]}, ELSET=EALL"
+            yield from (_row(*row) for row in (np.column_stack([first + own, nodes[own]]) + 1).tolist())
+        first += len(nodes)
+
+
+def _sections(mesh: Mesh, kept: BoolArray, family: str) -> Iterator[str]:
+    data, elements = mesh.cell_data, np.flatnonzero(kept)
+    properties = np.column_stack([data.get(name, np.zeros(mesh.elements))[kept] for name in _PROPERTIES])
+    materials, material_of = np.unique(properties, axis=0, return_inverse=True)
+    for number, row in enumerate(materials.tolist(), 1):
+        yield f"*MATERIAL, NAME=M{number}"
+        yield from _material(family, *row)
+    sizes = data["area" if family == "T3D" else "thickness"][kept]
+    sections, section_of = np.unique(np.column_stack([material_of.ravel(), sizes]), axis=0, return_inverse=True)
+    groups = np.split(
+        elements[np.argsort(section_of.ravel(), kind="stable")] + 1, np.cumsum(np.bincount(section_of.ravel()))[:-1]
+    )
+    for number, ((material, size), members) in enumerate(zip(sections, groups, strict=True), 1):
+        yield f"*ELSET, ELSET=S{number}"
+        yield from (_row(*members[first : first + 10]) for first in range(0, len(members), 10))
+        yield from (f"*SOLID SECTION, ELSET=S{number}, MATERIAL=M{int(material) + 1}", _row(size))
+
+
+def _material(
+    family: str, young: float, poisson: float, density: float, yield_stress: float, hardening: float
+) -> Iterator[str]:
+    if family == "CPS" and not yield_stress:
+        yield "** Isotropic in the plane. CalculiX makes bricks of plane cells; with no Poisson effect"
+        yield "** through the thickness, they are in plane stress however thick they are."
+        shear = young / (2 + 2 * poisson)
+        yield from (
+            "*ELASTIC, TYPE=ENGINEERING CONSTANTS",
+            _row(young, young, young, poisson, 0, 0, shear, shear),
+            _row(shear),
+        )
+    else:
+        yield from ("*ELASTIC", _row(young, poisson))
+    if density:
+        yield from ("*DENSITY", _row(density))
+    if yield_stress and family != "T3D":
+        yield from ("*PLASTIC", _row(yield_stress, 0), _row(yield_stress + _FAR_STRAIN * hardening, _FAR_STRAIN))
+
+
+def _supports(mesh: Mesh, used: BoolArray) -> Iterator[str]:
+    yield "*BOUNDARY"
+    yield from (
+        _row(node + 1, axis + 1, axis + 1) for node, axis in np.argwhere(mesh.point_data["fixed"] * used[:, None])
+    )
+    if mesh.blocks[0].kind == "line" and mesh.points.shape[1] == 2:
+        yield "NALL, 3, 3"
+
+
+def _step(mesh: Mesh, used: BoolArray, field: str) -> Iterator[str]:
+    """Self-weight is among the nodal forces."""
+    data = mesh.point_data
+    plastic = mesh.blocks[0].kind != "line" and np.any(mesh.cell_data.get("yield_stress", 0))
+    yield from ("*STEP", "*STATIC", *["0.1, 1"] * bool(plastic))
+    if len(moved := np.argwhere(data.get("prescribed", 0) * data["fixed"] * used[:, None])):
+        yield "*BOUNDARY"
+        yield from (_row(node + 1, axis + 1, axis + 1, data["prescribed"][node, axis]) for node, axis in moved)
+    yield "*CLOAD, OP=NEW"
+    yield from (
+        _row(node + 1, axis + 1, data[field][node, axis]) for node, axis in np.argwhere(data[field] * used[:, None])
+    )
+    yield from ("*NODE PRINT, NSET=NALL", "U", "*NODE FILE", "U", "*EL FILE", "S", "*END STEP")

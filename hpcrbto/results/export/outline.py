@@ -1,0 +1,123 @@
+"""The solid cells of a continuum as a plate with a smoothed boundary and the same area.
+
+The boundary is smoothed by the filter of Taubin (1995), which does not shrink thin members. Nodes on the boundary of
+the domain and at supports stay where they are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.geometry.measure import signed_areas
+from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.geometry.topology import boundary_edges, cell_edges, twin_edges
+
+SMOOTHED = "the outline is smoothed, with the area of the cell design; it is the cell design that was verified"
+_PASSES = (0.5, -0.53) * 12
+_LEAST_AREA = 0.05  # of a triangle, against what it had
+_TRIANGLES = {
+    "triangle": [[0, 1, 2]],
+    "quad": [[0, 1, 2], [0, 2, 3]],
+    "triangle6": [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]],
+    "quad8": [[0, 4, 7], [1, 5, 4], [2, 6, 5], [3, 7, 6], [4, 5, 6], [4, 6, 7]],
+    "quad9": [[0, 4, 8], [4, 1, 8], [1, 5, 8], [5, 2, 8], [2, 6, 8], [6, 3, 8], [3, 7, 8], [7, 0, 8]],
+}
+
+
+@dataclass(frozen=True)
+class Plate:
+    points: Array  # (nodes, 2)
+    triangles: IntArray  # counter-clockwise
+    edges: IntArray  # (edges, 2) of the boundary, with the plate on their left; one starts at each boundary node
+    thickness: Array  # (nodes,)
+
+    def loops(self) -> list[Array]:
+        """Closed, without repeating their first point: outer ones counter-clockwise, holes clockwise."""
+        following, loops = dict(self.edges.tolist()), []
+        while following:
+            start, node = following.popitem()
+            loop = [start]
+            while node != start:
+                loop.append(node)
+                node = following.pop(node)
+            loops.append(_without_straight_runs(self.points[loop]))
+        return loops
+
+
+def plate_of(mesh: Mesh) -> Plate:
+    triangles, cells = _triangulated(mesh)
+    triangles, origin = _unpinched(mesh.points, triangles)
+    points = mesh.points[origin]
+    edges = boundary_edges(Mesh(points, (Cells("triangle", triangles),))).nodes
+    rim, pinned = boundary_edges(mesh), mesh.point_data["fixed"].any(axis=1)
+    pinned[rim.nodes], pinned[rim.middle[rim.middle >= 0]] = True, True
+    free = (~pinned | (np.bincount(origin, minlength=len(pinned)) > 1))[origin]
+    thickness = np.bincount(triangles.ravel(), np.repeat(mesh.cell_data["thickness"][cells], 3))
+    return Plate(
+        _smoothed(points, triangles, edges, free), triangles, edges, thickness / np.bincount(triangles.ravel())
+    )
+
+
+def _triangulated(mesh: Mesh) -> tuple[IntArray, IntArray]:
+    """The solid cells' triangles, and the cell that each comes from."""
+    solid = np.split(mesh.cell_data["density"] > 0.5, np.cumsum([len(block.nodes) for block in mesh.blocks])[:-1])
+    kept = [Cells(block.kind, block.nodes[own]) for block, own in zip(mesh.blocks, solid, strict=True)]
+    valence = np.bincount(np.concatenate([block.nodes.ravel() for block in kept]))
+    triangles, counts = [], []
+    for block in kept:
+        nodes = block.nodes
+        if block.kind == "quad":  # cut through the most exposed corner, which then has room to move inwards
+            nodes = np.take_along_axis(nodes, (valence[nodes].argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
+        triangles.append(nodes[:, _TRIANGLES[block.kind]].reshape(-1, 3))
+        counts.append(np.full(len(nodes), len(_TRIANGLES[block.kind])))
+    return np.vstack(triangles), np.repeat(np.flatnonzero(np.concatenate(solid)), np.concatenate(counts))
+
+
+def _unpinched(points: Array, triangles: IntArray) -> tuple[IntArray, IntArray]:
+    """Cells that touch only at a corner get a node each there. Returns the triangles, and each node's old number."""
+    one, other = twin_edges(cell_edges(Mesh(points, (Cells("triangle", triangles),)))).T
+
+    def after(corner: IntArray) -> IntArray:
+        return corner - corner % 3 + (corner + 1) % 3
+
+    pairs = np.concatenate([one, after(one)]), np.concatenate([after(other), other])
+    count, nodes = connected_components(
+        coo_array((np.ones(2 * len(one), bool), pairs), shape=(triangles.size,) * 2), directed=False
+    )
+    origin = np.empty(count, int)
+    origin[nodes] = triangles.ravel()
+    return nodes.reshape(-1, 3), origin
+
+
+def _smoothed(points: Array, triangles: IntArray, edges: IntArray, free: BoolArray) -> Array:
+    after, before = np.arange(len(points)), np.arange(len(points))
+    after[edges[:, 0]], before[edges[:, 1]] = edges[:, 1], edges[:, 0]
+    nodes = edges[free[edges[:, 0]], 0]
+    if not len(nodes):
+        return points
+    after, before, smooth = after[nodes], before[nodes], points.copy()
+    for share in _PASSES:
+        smooth[nodes] += share * ((smooth[after] + smooth[before]) / 2 - smooth[nodes])
+    moving = np.zeros(len(points), bool)
+    moving[nodes] = True
+    near = Cells("triangle", triangles[moving[triangles].any(axis=1)])
+    areas, trust = signed_areas(points, near), np.ones(len(points))
+    for _ in range(40):
+        moved = points + trust[:, None] * (smooth - points)
+        for _ in range(5):  # Newton's method, on one offset along the normals
+            normals = (moved[after] - moved[before]) @ np.array([[0.0, -0.5], [0.5, 0.0]])
+            steps = trust[nodes, None] * normals
+            moved[nodes] += steps * (areas.sum() - signed_areas(moved, near).sum()) / ((steps * normals).sum() or 1.0)
+        crushed = (signed_areas(moved, near) < _LEAST_AREA * areas) & (areas > 0)
+        if not crushed.any():
+            return moved
+        trust[near.nodes[crushed]] *= 0.7
+    return points
+
+
+def _without_straight_runs(loop: Array) -> Array:
+    into, out = loop - np.roll(loop, 1, axis=0), np.roll(loop, -1, axis=0) - loop
+    return loop[np.abs(into[:, 0] * out[:, 1] - into[:, 1] * out[:, 0]) > 1e-10 * (into * out).sum(axis=1)]

@@ -1,0 +1,64 @@
+"""Binary STL: a closed prism for each bar, or the smoothed plate at its thickness."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+from hpcrbto.geometry.measure import element_measures
+from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.results.export.outline import SMOOTHED, plate_of
+from hpcrbto.results.finished import Finished
+
+_SIDES = 12
+_OVERLAP = 1e-3  # of a bar's length, past each node, so that no two bars share a face
+_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
+
+
+def write(run: Finished, path: Path) -> list[str]:
+    mesh, remarks = run.design, []
+    if run.summary["kind"] == "truss":
+        corners = _prisms(mesh)
+        if np.median(mesh.cell_data["area"] / element_measures(mesh) ** 2) > 0.5:
+            remarks.append("the bars are at their true size, and most are about as thick as they are long, or thicker")
+    else:
+        corners = _plate(mesh)
+        remarks.append(SMOOTHED)
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    facets = np.zeros(len(corners), _FACET)
+    facets["normal"] = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    facets["corners"] = corners
+    path.write_bytes(b"hpcrbto design".ljust(80) + len(facets).to_bytes(4, "little") + facets.tobytes())
+    return remarks
+
+
+def _prisms(mesh: Mesh) -> Array:
+    """(facets, 3, 3). Each section is a regular polygon with the bar's area."""
+    points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    start, end = points[mesh.blocks[0].nodes.T]
+    along = (end - start) / element_measures(mesh)[:, None]
+    first = np.cross(along, np.eye(3)[np.abs(along).argmin(axis=1)])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    radii = np.sqrt(2 * mesh.cell_data["area"] / (_SIDES * np.sin(2 * np.pi / _SIDES)))
+    radii = np.maximum(radii, 2e-6 * np.abs(points).max())  # single precision would merge a thinner bar's corners
+    # Each is turned by its own angle, or else equal bars at a node could have an edge in common.
+    angles = (2 * np.pi / _SIDES * (np.arange(_SIDES) + 0.618034 * np.arange(len(start))[:, None]))[..., None]
+    ring = radii[:, None, None] * (np.cos(angles) * first[:, None] + np.sin(angles) * np.cross(along, first)[:, None])
+    start, end = (start - _OVERLAP * (end - start))[:, None], (end + _OVERLAP * (end - start))[:, None]
+    vertices = np.concatenate([start + ring, end + ring, start, end], axis=1)
+    k, after, n = np.arange(_SIDES), (np.arange(_SIDES) + 1) % _SIDES, _SIDES
+    faces = np.hstack(
+        [[k, after, after + n], [k, after + n, k + n], [after, k, 0 * k + 2 * n], [k + n, after + n, 0 * k + 2 * n + 1]]
+    )
+    return vertices[:, faces.T].reshape(-1, 3, 3)
+
+
+def _plate(mesh: Mesh) -> Array:
+    plate = plate_of(mesh)
+    bottom, top = (np.column_stack([plate.points, side * plate.thickness]) for side in (-0.5, 0.5))
+    start, end = plate.edges.T
+    walls = [
+        np.stack(corners, axis=1)
+        for corners in ((bottom[start], bottom[end], top[end]), (bottom[start], top[end], top[start]))
+    ]
+    return np.concatenate([top[plate.triangles], bottom[plate.triangles[:, ::-1]], *walls])

@@ -1,0 +1,29 @@
+"""SVG: the report's drawing of a truss, or a continuum's outline."""
+
+from pathlib import Path
+
+from hpcrbto.results.export.outline import SMOOTHED, plate_of
+from hpcrbto.results.finished import Finished
+from hpcrbto.results.report.drawing import INK, Camera, bar_widths, bars, loads, supports
+from hpcrbto.results.report.markup import text
+
+
+def write(run: Finished, path: Path) -> list[str]:
+    mesh, is_truss = run.design, run.summary["kind"] == "truss"
+    camera, dimension, data = Camera.on(mesh.points), mesh.points.shape[1], mesh.point_data
+    if is_truss:
+        areas = mesh.cell_data["area"]
+        tips = [f"bar {number}: area {area:.6g}" for number, area in enumerate(areas, 1)]
+        body = bars(camera, mesh.points[mesh.blocks[0].nodes], bar_widths(areas), [INK] * len(areas), tips)
+    else:
+        loops = (" ".join(f"{x:.3f},{y:.3f}" for x, y in camera.flat(loop)) for loop in plate_of(mesh).loops())
+        body = f'<desc>{SMOOTHED}</desc><path fill="{INK}" fill-rule="evenodd" d="{"".join(f"M{loop}z" for loop in loops)}"/>'
+    forces = data["load"] if data["load"].any() else data["load_failure"]
+    actions = (
+        supports(camera, mesh.points, data["fixed"][:, :dimension] > 0),
+        loads(camera, mesh.points, forces[:, :dimension]),
+    )
+    path.write_text(
+        camera.picture("head", f"<title>{text(run.title)}</title>", body, *actions) + "\n", encoding="utf-8"
+    )
+    return [] if is_truss else [SMOOTHED]

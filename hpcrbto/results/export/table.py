@@ -1,0 +1,39 @@
+"""The table of formats, by suffix."""
+
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+
+from hpcrbto.errors import InputError
+from hpcrbto.results.finished import Finished
+from hpcrbto.results.folder import PRODUCT_FILES, replacing
+
+Writer = Callable[[Finished, Path], list[str]]
+"""Writes the file, and returns what its user should know."""
+
+FORMATS = {".csv": "schedule", ".dxf": "dxf", ".svg": "svg", ".stl": "stl", ".vtu": "vtu", ".inp": "abaqus"}
+
+
+def export(folder: Path, target: Path, force: bool = False) -> list[str]:
+    """Returns remarks for the user. A file that exists is replaced only with `force`."""
+    if target.suffix.lower() not in FORMATS:
+        raise InputError("", f"its suffix names no format; use one of {', '.join(FORMATS)}", str(target))
+    run = Finished.read(folder)
+    if target.is_dir():
+        raise InputError("", "is a folder", str(target))
+    if target.name in PRODUCT_FILES and target.parent.resolve() == folder.resolve():
+        raise InputError("", "is one of the run's own files; choose another name", str(target))
+    if target.exists() and not force:
+        raise InputError("", "exists already; choose another name, or replace it with --force", str(target))
+    if "density" in run.design.cell_data and not (run.design.cell_data["density"] > 0.5).any():
+        raise InputError("", "holds a design with no solid cell", str(folder))
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError("", f"its folder cannot be made: {error.strerror}", str(target)) from None
+    write: Writer = import_module(f"{__package__}.{FORMATS[target.suffix.lower()]}").write
+    with replacing(target) as partial:
+        remarks = write(run, partial)
+    if run.summary["status"] != "ok":
+        remarks.insert(0, f"this design's run ended with the status '{run.summary['status']}'")
+    return remarks

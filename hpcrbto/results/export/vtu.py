@@ -1,0 +1,28 @@
+"""VTU: all of design.xdmf in one file."""
+
+from dataclasses import replace
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from hpcrbto.results.finished import Finished
+
+
+def write(run: Finished, path: Path) -> list[str]:
+    import meshio
+
+    mesh = replace(run.design, points=np.pad(run.design.points, ((0, 0), (0, 3 - run.design.points.shape[1]))))
+    ends = np.cumsum([len(block.nodes) for block in mesh.blocks])[:-1]
+    meshio.Mesh(
+        mesh.points,
+        [(block.kind, block.nodes) for block in mesh.blocks],
+        point_data={_attribute(name): values for name, values in mesh.point_data.items()},
+        cell_data={_attribute(name): np.split(values, ends) for name, values in mesh.cell_data.items()},
+    ).write(path, file_format="vtu")
+    return []
+
+
+def _attribute(name: str) -> str:
+    """meshio writes names as they are, in the locale's encoding, and a load case may be called anything."""
+    return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()

@@ -1,0 +1,8 @@
+"""A picture of the design, by ParaView: pvbatch picture.py DIR FILE.png"""
+
+import scene
+from paraview import simple
+
+given = scene.arguments(__doc__, (".png", ".jpg", ".tif"))
+simple.SaveScreenshot(str(given.file), scene.show_design(given), ImageResolution=given.size)
+print(f"wrote {given.file}")

@@ -1,0 +1,141 @@
+"""A picture of the design, or a GIF of the history, without ParaView: python plot.py DIR FILE"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import meshio
+import numpy as np
+from matplotlib import animation, cm, collections, colors, figure
+from mpl_toolkits.mplot3d import art3d
+
+_SIGNED = colors.LinearSegmentedColormap.from_list("signed", ["#17509a", "#5b9bd0", "#b4b8bf", "#e0805f", "#a81529"])
+_DEFORMATION = 0.06  # the largest displacement, as a share of the structure's size
+
+
+def fail(message):
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)
+
+
+def arguments():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the result folder")
+    parser.add_argument(
+        "file", metavar="FILE", type=Path, help="ends in .png, .pdf or .svg, or in .gif for the history"
+    )
+    parser.add_argument("--field", help="the cell data to colour by, such as stress, density or plastic_strain")
+    parser.add_argument("--deformed", action="store_true", help="show the shape at the failure point")
+    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
+    given = parser.parse_args()
+    given.film = given.file.suffix.lower() == ".gif"
+    if given.file.suffix.lower() not in (".png", ".pdf", ".svg", ".gif"):
+        fail(f"{given.file}: must end in .png, .pdf, .svg or .gif")
+    if given.film and (given.field or given.deformed):
+        fail("the history has only areas or densities: leave out --field and --deformed")
+    if given.file.exists() and not given.force:
+        fail(f"{given.file}: exists already; choose another name, or replace it with --force")
+    if not given.file.absolute().parent.is_dir():
+        fail(f"{given.file.parent}: there is no such folder")
+    stem, needs = ("history", "optimisation") if given.film else ("design", "run")
+    for name in ("summary.json", f"{stem}.xdmf", f"{stem}.h5"):
+        if not (given.folder / name).is_file():
+            fail(f"{given.folder}: has no {name}; it takes a finished {needs} of a truss or a continuum")
+    return given
+
+
+def canvas(folder, points):
+    low, high = points.min(axis=0), points.max(axis=0)
+    span, margin = high - low, 0.07 * np.ptp(points, axis=0).max()
+    height = 6 if span[2] else np.clip(7 * (span[1] + 2 * margin) / (span[0] + 2 * margin) + 0.4, 2, 7)
+    axes = figure.Figure(figsize=(8, height), layout="constrained").add_subplot(projection="3d" if span[2] else None)
+    axes.set(**{f"{axis}lim": (low[k] - margin, high[k] + margin) for k, axis in enumerate("xyz" if span[2] else "xy")})
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    axes.set_title(json.loads((folder / "summary.json").read_text(encoding="utf-8"))["title"], parse_math=False)
+    return axes
+
+
+def draw(axes, points, cells, data, field, scale, largest_area=None):
+    """Bars with a width that follows their diameter, or plane cells."""
+    shades = scale.to_rgba(data[field])
+    if "area" in data:
+        order = np.argsort(data["area"])
+        order = order[data["area"][order] > 1e-6 * largest_area]
+        ends, flat = points[cells[0][order]], axes.name != "3d"
+        widths = 6 * np.sqrt(data["area"][order] / largest_area)
+        kind = collections.LineCollection if flat else art3d.Line3DCollection
+        return axes.add_collection(
+            kind(ends[..., :2] if flat else ends, colors=shades[order], linewidths=widths, capstyle="round")
+        )
+    corners = np.vstack([block[:, [0, 1, 2, 2 if block.shape[1] in (3, 6) else 3]] for block in cells])
+    shown = slice(None) if field == "density" else data["density"] > 0.5
+    return axes.add_collection(
+        collections.PolyCollection(points[corners[shown], :2], color=shades[shown], linewidths=0.2)
+    )
+
+
+def colour_scale(axes, field, peak):
+    signed = field.startswith("stress")
+    palette = _SIGNED if signed else "Greys" if field == "density" else "viridis"
+    scale = cm.ScalarMappable(colors.Normalize(-peak * signed, peak), palette)
+    axes.figure.colorbar(scale, ax=axes, shrink=0.7).set_label(field.replace("_", " "), parse_math=False)
+    return scale
+
+
+def picture(given):
+    mesh = meshio.read(given.folder / "design.xdmf")
+    data = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()}
+    field = given.field or (
+        "stress_failure" if "area" in data else "plastic_strain" if data["plastic_strain"].any() else "density"
+    )
+    if field not in data:
+        fail(f"--field: there is no cell data '{field}'; known: {', '.join(data)}")
+    points, motion = mesh.points, mesh.point_data["displacement_failure"]
+    if given.deformed and motion.any():
+        points = points + _DEFORMATION * np.ptp(points, axis=0).max() / np.linalg.norm(motion, axis=1).max() * motion
+    axes = canvas(given.folder, points)
+    scale = colour_scale(axes, field, np.abs(data[field]).max() or 1.0)
+    draw(axes, points, [block.data for block in mesh.cells], data, field, scale, np.max(data.get("area", 0)))
+    axes.figure.savefig(given.file, dpi=150)
+
+
+def frames(folder):
+    """Each one's iteration, points, cells and cell data. meshio reads no series whose mesh changes."""
+    from xml.etree import ElementTree
+
+    import h5py
+
+    design = meshio.read(folder / "design.xdmf")
+    with h5py.File(folder / "history.h5", "r", locking=False) as file:
+
+        def array(element):
+            return file[element.find("DataItem").text.rpartition(":")[2]][()]
+
+        for grid in ElementTree.parse(folder / "history.xdmf").findall(".//Grid/Grid"):
+            cells = array(grid.find("Topology"))
+            blocks = [cells] if cells.ndim == 2 else [block.data for block in design.cells]  # mixed cells never change
+            data = {attribute.get("Name"): array(attribute) for attribute in grid.findall("Attribute")}
+            yield grid.find("Time").get("Value"), array(grid.find("Geometry")), blocks, data
+
+
+def film(given):
+    history = list(frames(given.folder))
+    field = "area" if "area" in history[0][3] else "density"
+    peak = max(data[field].max() for *_, data in history)
+    axes = canvas(given.folder, history[0][1])
+    scale, caption = colour_scale(axes, field, peak), axes.figure.text(0.02, 0.02, "")
+    writer = animation.PillowWriter(fps=8)
+    with writer.saving(axes.figure, given.file, dpi=90):
+        for iteration, points, cells, data in history:
+            drawn = draw(axes, points, cells, data, field, scale, peak)
+            caption.set_text(f"iteration {iteration}")
+            writer.grab_frame()
+            drawn.remove()
+
+
+if __name__ == "__main__":
+    asked = arguments()
+    (film if asked.film else picture)(asked)
+    print(f"wrote {asked.file}")

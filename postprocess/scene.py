@@ -1,0 +1,155 @@
+"""What the ParaView scripts share: their arguments, and the pipeline from a result folder to a view."""
+
+import argparse
+import json
+import math
+import sys
+from pathlib import Path
+
+from paraview import simple
+
+_THICKEST = 0.008  # a tube's radius, as a share of the structure's size
+_DEFORMATION = 0.06  # likewise, the largest displacement
+_INK = [0.11, 0.14, 0.19]
+_SIGNED = [(0.09, 0.31, 0.60), (0.36, 0.61, 0.82), (0.71, 0.72, 0.75), (0.88, 0.50, 0.37), (0.66, 0.08, 0.16)]
+_RISING = [(0.20, 0.25, 0.50), (0.16, 0.50, 0.61), (0.30, 0.71, 0.52), (0.93, 0.83, 0.27), (0.70, 0.09, 0.17)]
+_DENSITY = [(0.93, 0.95, 0.96), _INK]
+
+
+def fail(message):
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)
+
+
+def arguments(description, suffixes, of_the_design=True):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the result folder")
+    parser.add_argument("file", metavar="FILE", type=Path, help=f"ends in {', '.join(suffixes)}")
+    if of_the_design:
+        parser.add_argument("--field", help="the cell data to colour by, such as stress, density or plastic_strain")
+        parser.add_argument("--deformed", action="store_true", help="show the shape at the failure point")
+    parser.add_argument("--size", nargs=2, type=int, default=[1280, 800], metavar=("WIDTH", "HEIGHT"))
+    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
+    given = parser.parse_args()
+    if given.file.suffix.lower() not in suffixes:
+        fail(f"{given.file}: must end in {', '.join(suffixes)}")
+    if given.file.exists() and not given.force:
+        fail(f"{given.file}: exists already; choose another name, or replace it with --force")
+    if not given.file.absolute().parent.is_dir():
+        fail(f"{given.file.parent}: there is no such folder")
+    return given
+
+
+def read(folder, stem):
+    """`stem` is design or history."""
+    for name in ("summary.json", f"{stem}.xdmf", f"{stem}.h5"):
+        if not (folder / name).is_file():
+            needs = "a finished optimisation" if stem == "history" else "a finished run"
+            fail(f"{folder}: has no {name}; it takes {needs} of a truss or a continuum")
+    reader = simple.XDMFReader(registrationName=stem, FileNames=[str((folder / f"{stem}.xdmf").resolve())])
+    reader.UpdatePipeline()
+    return reader
+
+
+def new_view(folder, size):
+    simple._DisableFirstRenderCameraReset()
+    view = simple.CreateRenderView(ViewSize=size, OrientationAxesVisibility=0, CameraParallelProjection=1)
+    view.UseColorPaletteForBackground, view.Background = 0, [1, 1, 1]
+    simple.AssignViewToLayout(view, simple.CreateLayout("design"))
+    title = json.loads((folder / "summary.json").read_text(encoding="utf-8"))["title"]
+    # ParaView reads dollars as mathematics and bars as columns.
+    words = simple.Text(registrationName="title", Text=title.replace("$", "\\$").replace("|", "¦"))
+    label(words, view, "Upper Left Corner")
+    return view
+
+
+def label(source, view, corner):
+    shown = simple.Show(source, view)
+    shown.Color, shown.FontSize, shown.WindowLocation = _INK, view.ViewSize[0] // 64, corner
+
+
+def extent(source):
+    bounds = source.GetDataInformation().GetBounds()
+    return [bounds[k + 1] - bounds[k] for k in (0, 2, 4)]
+
+
+def is_truss(source):
+    return "area" in source.CellData.keys()  # noqa: SIM118 (it is no dict)
+
+
+def tubes(source, size, largest_area):
+    """A tube's section is in proportion to its bar's area."""
+    # Each bar gets ends of its own, so that it has one radius and not a mean with its neighbours.
+    apart = simple.Shrink(registrationName="bars", Input=source, ShrinkFactor=1.0)
+    at_ends = simple.CellDatatoPointData(registrationName="ends", Input=apart, PassCellData=1)
+    radius = f"{_THICKEST * size!r}*sqrt(area/{largest_area!r})"
+    sized = simple.Calculator(registrationName="radii", Input=at_ends, ResultArrayName="radius", Function=radius)
+    lines = simple.ExtractSurface(registrationName="lines", Input=sized)
+    tube = simple.Tube(registrationName="tubes", Input=lines, Scalars=["POINTS", "radius"], NumberofSides=14)
+    tube.VaryRadius = "By Absolute Scalar"
+    return tube
+
+
+def paint(source, view, field, peak, lit):
+    shown = simple.Show(source, view)
+    simple.ColorBy(shown, ("CELLS", field))
+    if not lit:
+        shown.Ambient, shown.Diffuse = 1.0, 0.0
+    signed = field.startswith("stress")
+    stops, low = (_SIGNED, -peak) if signed else (_DENSITY if field == "density" else _RISING, 0.0)
+    colours = simple.GetColorTransferFunction(field)
+    colours.AutomaticRescaleRangeMode, colours.ColorSpace = "Never", "RGB"
+    colours.RGBPoints = [x for k, stop in enumerate(stops) for x in (low + (peak - low) * k / (len(stops) - 1), *stop)]
+    shown.SetScalarBarVisibility(view, True)
+    bar = simple.GetScalarBar(colours, view)
+    bar.Title, bar.ComponentTitle, bar.RangeLabelFormat = field.replace("_", " "), "", "%.3g"
+    bar.TitleColor = bar.LabelColor = _INK
+    bar.TitleFontSize = bar.LabelFontSize = view.ViewSize[0] // 80
+
+
+def aim(view, source):
+    bounds, (width, height, depth) = source.GetDataInformation().GetBounds(), extent(source)
+    centre, size = [(bounds[k] + bounds[k + 1]) / 2 for k in (0, 2, 4)], math.hypot(width, height, depth)
+    towards, view.CameraViewUp = ([-0.5, -0.8, 0.37], [0, 0, 1]) if depth else ([0, 0, 1], [0, 1, 0])
+    view.CameraFocalPoint = view.CenterOfRotation = centre
+    view.CameraPosition = [middle + 3 * size * step for middle, step in zip(centre, towards, strict=True)]
+    aspect = view.ViewSize[0] / view.ViewSize[1]
+    view.CameraParallelScale = 0.52 * size if depth else 0.68 * max(height, width / aspect)
+    view.InteractionMode, view.OrientationAxesVisibility = ("3D", 1) if depth else ("2D", 0)
+    view.CameraParallelProjection, view.OrientationAxesLabelColor = 1, _INK
+
+
+def largest(source, field):
+    return max(map(abs, source.CellData[field].GetRange(0)))
+
+
+def show_design(given):
+    """The view of design.xdmf that the arguments ask for."""
+    design = read(given.folder, "design")
+    view, size, fields = new_view(given.folder, given.size), max(extent(design)), design.CellData.keys()
+    field = given.field or (
+        "stress_failure" if is_truss(design) else "plastic_strain" if largest(design, "plastic_strain") else "density"
+    )
+    if field not in fields:
+        fail(f"--field: there is no cell data '{field}'; known: {', '.join(fields)}")
+    shape = design
+    if not is_truss(design) and (field != "density" or given.deformed):
+        shape = simple.Threshold(registrationName="solid", Input=design, Scalars=["CELLS", "density"])
+        shape.LowerThreshold, shape.UpperThreshold = 0.5, 1.0
+        shape.UpdatePipeline()
+    peak = largest(shape, field) or 1.0
+    if given.deformed:
+        factor = _DEFORMATION * size / (shape.PointData["displacement_failure"].GetRange(-1)[1] or math.inf)
+        before = simple.Show(shape, view)
+        before.ColorArrayName, before.Opacity = ["POINTS", ""], 0.25
+        before.DiffuseColor = before.AmbientColor = _INK if is_truss(design) else [0.7, 0.72, 0.75]
+        before.Position = [0, 0, 0 if extent(design)[2] else -1e-3 * size]
+        shape = simple.WarpByVector(registrationName="deformed", Input=shape, ScaleFactor=factor)
+        shape.Vectors = ["POINTS", "displacement_failure"]
+        caption = simple.Text(registrationName="scale", Text=f"at the failure point, displacements x {factor:.2g}")
+        label(caption, view, "Lower Center")
+    if is_truss(design):
+        shape = tubes(shape, size, largest(design, "area"))
+    paint(shape, view, field, peak, lit=is_truss(design))
+    aim(view, design)
+    return view

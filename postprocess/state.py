@@ -1,0 +1,9 @@
+"""A state file that opens the design in ParaView's window: pvbatch state.py DIR FILE.pvsm"""
+
+import scene
+from paraview import simple
+
+given = scene.arguments(__doc__, (".pvsm",))
+scene.show_design(given)
+simple.SaveState(str(given.file))
+print(f"wrote {given.file}")

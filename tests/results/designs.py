@@ -1,0 +1,59 @@
+"""Small jobs with every kind of structure, for the tests of the report, the exports and the viewers."""
+
+HOSTILE = "=SUM(A1) </title><script>alert(\"x\")</script> & 'é' $x^$ a|b"
+
+TRUSS = {
+    "title": HOSTILE,
+    "model": {"kind": "truss", "grid": {"size": [4.0, 2.0], "nodes": [5, 3]}},
+    "material": {"young": 2.1e11, "density": 7850.0},
+    "random": {
+        "V": {"distribution": "gumbel", "mean": 1e5, "cov": 0.15},
+        "H": {"distribution": "normal", "mean": 1e4, "std": 2e4},
+    },
+    "support": [{"at": [0.0, 0.0]}, {"at": [4.0, 0.0], "fix": ["y"]}],
+    "load": [{"at": [2.0, 0.0], "force": ["H", "-V"]}],
+    "limit_state": {HOSTILE: {"response": "compliance", "limit": 400.0}},
+    "optimize": {"beta": 2.0, "stable": True, "tolerance": 0.05},
+}
+
+TOWER = {
+    "title": "Tower",
+    "model": {"kind": "truss", "grid": {"size": [2.0, 2.0, 3.0], "nodes": [3, 3, 3], "level": 1}},
+    "material": {"young": 2.1e11},
+    "random": {"W": {"distribution": "normal", "mean": 2e3, "std": 1e4, "count": 2}},
+    "support": [{"where": "z == 0 and x != 1 and y != 1"}],
+    "load": [{"at": [1.0, 1.0, 3.0], "force": ["W1", "W2", -5e4]}],
+    "limit_state": {"stiffness": {"response": "compliance", "limit": 100.0}},
+    "optimize": {"beta": 2.0, "stable": True, "tolerance": 0.05},
+}
+
+PLATE = {
+    "title": "Plate with a round hole",
+    "model": {"kind": "continuum", "grid": {"size": [2.0, 1.0], "cells": [40, 20]}},
+    "material": {"young": 7e10, "poisson": 0.33},
+    "region": [
+        {"where": "(x - 1)^2 + (y - 0.5)^2 < 0.09", "void": True},
+        {"where": "x > 1.7", "young": 2.1e11},
+    ],
+    "random": {"P": {"distribution": "lognormal", "mean": 1e5, "cov": 0.2}},
+    "support": [{"where": "x == 0"}],
+    "load": [{"where": "x == 2", "force": [3e4, "-P"]}],
+    "limit_state": {"sag": {"response": "displacement", "direction": "y", "limit": 1.1e-4}},
+}
+
+
+def changed(job, **tables):
+    """With these keys of its tables replaced."""
+    return job | {name: job.get(name, {}) | keys if isinstance(keys, dict) else keys for name, keys in tables.items()}
+
+
+FORMULA = {
+    "title": HOSTILE,
+    "model": {"kind": "formula"},
+    "design": {"width": {"lower": 1.0, "upper": 2.0}},
+    "random": {"S": {"distribution": "normal", "mean": 1.0, "std": 0.5}},
+    "limit_state": {HOSTILE: {"expression": "width - S"}, "never": {"expression": "width + S^2"}},
+    "optimize": {"beta": 3.0, "objective": "width"},
+}
+
+CERTAIN = {name: table for name, table in changed(PLATE, define={"P": 1e5}).items() if name != "random"}

@@ -18,6 +18,7 @@ from hpcrbto.parallel.team import Team, join
 
 LEAST_MERIT = 0.8  # that pricing reports
 _BARS_PER_BLOCK = 1 << 14
+_FEW_BARS_PER_DOF = 6  # of a list of bars, up to which all are taken at once
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,8 @@ class Bars:
         return len(self.numbers)
 
     def subset(self, keep: BoolArray) -> "Bars":
-        fields = self.numbers, self.ends, self.arms, self.unit_costs, self.least, self.room
-        numbers, ends, arms, unit_costs, least, room = (values[keep] for values in fields)
-        return Bars(numbers, ends, arms, unit_costs, least, room, self.dofs)
+        costs = self.unit_costs[keep], self.least[keep], self.room[keep]
+        return Bars(self.numbers[keep], self.ends[keep], self.arms[keep], *costs, self.dofs)
 
     def dearer(self, factors: Array) -> "Bars":
         """The same bars, with the cost of spending on them multiplied."""
@@ -86,9 +86,8 @@ class Candidates:
 
     def __init__(self, truss: ComplianceTruss, team: Team) -> None:
         self.truss, self.team = truss, team
-        self.count = self.shortest = len(truss.young)  # a grid's bars to next neighbours come first
-        if isinstance(truss.bars, Ground):
-            self.shortest = int(truss.bars.offsets[np.count_nonzero(np.abs(truss.bars.steps).max(axis=1) == 1)])
+        self.count = len(truss.young)
+        self._places, self.shortest = _by_length(truss)  # the shortest are in every working set
         self.floor = sparse.csr_array((truss.points.size,) * 2)  # the stiffness with every area at its least
         self.floor_cost = 0.0
         if truss.lower.any():
@@ -108,6 +107,14 @@ class Candidates:
         ]
         return Bars.of(self.truss, numbers, np.concatenate(ends))
 
+    def first(self, count: int) -> IntArray:
+        """Those of the `count` shortest bars that can grow."""
+        numbers = np.arange(min(count, self.count)) if self._places is None else np.flatnonzero(self._places < count)
+        return numbers[self.truss.upper[numbers] > self.truss.lower[numbers]]
+
+    def is_long(self, numbers: IntArray) -> BoolArray:
+        return (numbers if self._places is None else self._places[numbers]) >= self.shortest
+
     def price(self, displacements: Array) -> Prices:
         """The merit of a bar that can grow is the sum of its squared strains under displacements (dofs, cases)."""
         found = [np.zeros((0, 4))]
@@ -126,3 +133,19 @@ class Candidates:
             return bars.blocks(part, parts)
         firsts = range(0, self.count, _BARS_PER_BLOCK)[part::parts]
         return ((first, bars[first : first + _BARS_PER_BLOCK]) for first in firsts)
+
+
+def _by_length(truss: ComplianceTruss) -> tuple[IntArray | None, int]:
+    """Each bar's place from short to long, or None where that is its number; and how many join next neighbours."""
+    bars = truss.bars
+    if isinstance(bars, Ground):
+        return None, int(bars.offsets[np.count_nonzero(np.abs(bars.steps).max(axis=1) == 1)])
+    if len(bars) <= _FEW_BARS_PER_DOF * truss.points.size:
+        return None, len(bars)
+    lengths = np.linalg.norm(truss.points[bars[:, 1]] - truss.points[bars[:, 0]], axis=1)
+    order = np.lexsort((np.repeat(lengths / lengths.max(), 2).round(9), bars.ravel()))
+    nodes, at_node = bars.ravel()[order], np.empty(bars.size, int)
+    at_node[order] = np.arange(bars.size) - np.searchsorted(nodes, nodes)
+    nearness = at_node.reshape(-1, 2).min(axis=1)  # 0 for the shortest bar at either of its nodes
+    neighbours = 3 ** truss.points.shape[1] - 1
+    return np.argsort(np.argsort(nearness, kind="stable")), int(np.count_nonzero(nearness < neighbours))

@@ -150,11 +150,13 @@ class ExactQuantile:
         def products(first: Complex, second: Complex) -> Array:
             return ((first.T * (weights * s)) @ second).real.reshape((size,) * 4)
 
+        def hessian() -> Array:
+            centred = outer + spread - gradient
+            paired = products(spread, spread + outer) + products(outer, spread)  # the covariance of zzᵀ, by Isserlis
+            return (products(centred, centred) + paired.transpose(0, 2, 1, 3) + paired.transpose(0, 2, 3, 1)) / scale
+
         gradient = (weights @ (outer + spread)).real
-        centred = outer + spread - gradient
-        paired = products(spread, spread + outer) + products(outer, spread)  # the covariance of zzᵀ, by Isserlis
-        hessian = products(centred, centred) + paired.transpose(0, 2, 1, 3) + paired.transpose(0, 2, 3, 1)
-        return Expansion(scale * level, gradient.reshape(size, size), hessian / scale)
+        return Expansion(scale * level, gradient.reshape(size, size), hessian)
 
     def _solve(self, form: QuadraticForm) -> tuple[float, _Contour]:
         saddles = _Saddles.of(form)

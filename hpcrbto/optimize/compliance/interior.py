@@ -15,7 +15,7 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray
 from hpcrbto.optimize.compliance.candidates import Bars, Candidates
 from hpcrbto.optimize.compliance.newton import Machine, Systems, systems_for
-from hpcrbto.optimize.compliance.quantile import Expansion, Mixed, Quantile
+from hpcrbto.optimize.compliance.quantile import Expansion, Mixed, Quantile, in_basis
 
 _TO_BOUNDARY = 0.98
 _DAMPING = 1e-6  # as if no dual were smaller: Woodbury's identity loses the digits of the smallest
@@ -219,7 +219,7 @@ def recentred(bars: Bars, point: Point, slackness: float, shift: float) -> Point
 
 
 def _products(bars: Bars) -> int:
-    return len(bars) + np.count_nonzero(np.isfinite(bars.room))
+    return len(bars) + int(np.isfinite(bars.room).sum())
 
 
 def _slackness(bars: Bars, point: Point) -> float:
@@ -254,9 +254,7 @@ def _curvature(review: Review) -> Array:
     size = len(review.flexibility)
     values, vectors = np.linalg.eigh(review.flexibility)
     scales = np.sqrt(np.maximum(values, 1e-14 * values[-1]))  # in these units the Hessian is well scaled
-    hessian = review.quantile.hessian
-    for _ in range(4):
-        hessian = np.tensordot(hessian, vectors * scales, (0, 0))
+    hessian = in_basis(review.quantile.hessian(), vectors * scales)
     rows, columns = np.triu_indices(size)
     counts = np.where(rows == columns, 1.0, np.sqrt(2))
     values, axes = np.linalg.eigh(hessian[rows, columns][:, rows, columns] * np.outer(counts, counts))

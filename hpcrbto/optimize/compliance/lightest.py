@@ -10,11 +10,12 @@ from hpcrbto.errors import InputError
 from hpcrbto.journal import Forgetful, Journal
 from hpcrbto.models.offers.compliance import ComplianceTruss
 from hpcrbto.optimize.compliance.candidates import Bars, Candidates
+from hpcrbto.optimize.compliance.convexity import tangent_deficit
 from hpcrbto.optimize.compliance.interior import Demand, Review, Setting
 from hpcrbto.optimize.compliance.member_adding import Search, search
 from hpcrbto.optimize.compliance.newton import Machine
 from hpcrbto.optimize.compliance.pruning import Layout, feasible, pruned
-from hpcrbto.optimize.compliance.quantile import Quantile, looks_convex
+from hpcrbto.optimize.compliance.quantile import Quantile
 from hpcrbto.optimize.compliance.start import Forced, cold_start, warm_start
 from hpcrbto.parallel.pool import Ranks
 
@@ -28,7 +29,7 @@ class Lightest:
     numbers: IntArray  # of the bars that have an area, ascending
     areas: Array
     cost: float  # the volume or the mass
-    bound: float | None  # no design that meets the limit costs less; None where the quantile does not look convex
+    bound: float | None  # no design that meets the limit costs less; None where the quantile is far from convex
     converged: bool = True
     reachable: bool = True  # False: the largest areas miss the limit, and these are they
     search: Search | None = None  # for a warm start; None where the bounds on the areas left nothing to search for
@@ -54,6 +55,7 @@ def lightest_truss(
     ranks: Ranks,
     *,
     gap: float = GAP,
+    prove: bool = True,
     max_steps: int = MAX_STEPS,
     previous: Search | None = None,
     watch: Callable[[Progress], None] = lambda progress: None,
@@ -78,7 +80,9 @@ def lightest_truss(
     if isinstance(start, Forced):
         return _forced(setting.candidates, start)
     aim = gap / (10 if setting.candidates.count <= _SMALL else 2)
-    return ranks.world.broadcast(_delivered(setting, search(setting, start, aim, max_steps, shown, journal), gap))
+    return ranks.world.broadcast(
+        _delivered(setting, search(setting, start, aim, max_steps, shown, journal), gap, prove)
+    )
 
 
 def _forced(candidates: Candidates, forced: Forced) -> Lightest:
@@ -89,15 +93,21 @@ def _forced(candidates: Candidates, forced: Forced) -> Lightest:
     return Lightest(*_areas(candidates.truss, forced.bars, forced.spending), cost, bound, reachable=reachable)
 
 
-def _delivered(setting: Setting, state: Search, gap: float) -> Lightest:
+def _delivered(setting: Setting, state: Search, gap: float, prove: bool) -> Lightest:
+    assert state.bound is not None
     truss, floor_cost = setting.candidates.truss, setting.candidates.floor_cost
+    deficit = (
+        setting.machine.world.max(tangent_deficit(setting.demand.quantile, state.bound.flexibility))
+        if prove
+        else np.inf
+    )
+    bound = max(state.bound.cost - deficit * state.bound.slope, floor_cost) if deficit <= gap else None
     whole, converged = Layout(Bars.of(truss, state.numbers, state.ends), state.point), state.distance <= gap
-    allowance = min(state.bound / (1 - 0.95 * gap) - floor_cost, whole.spending + gap / 2 * state.bound)
+    spare = 0.95 * gap - (1 - (bound or state.bound.cost) / (floor_cost + whole.spending))
+    allowance = whole.spending + float(np.clip(spare, gap / 10, gap / 2)) * (floor_cost + whole.spending)
     layout = (pruned(setting, whole, allowance) if converged else None) or feasible(setting, whole) or whole
-    proven = state.tangent_at is not None and looks_convex(setting.demand.quantile, state.tangent_at)
     numbers, areas = _areas(truss, layout.bars, layout.point.spending)
-    cost = floor_cost + layout.spending
-    return Lightest(numbers, areas, cost, state.bound if proven else None, converged, search=state)
+    return Lightest(numbers, areas, floor_cost + layout.spending, bound, converged, search=state)
 
 
 def _areas(truss: ComplianceTruss, bars: Bars, spending: Array) -> tuple[IntArray, Array]:

@@ -20,6 +20,15 @@ _PATIENCE = 50  # steps to reach a tolerance
 
 
 @dataclass(frozen=True)
+class Bound:
+    """No design on the candidates that meets the limit costs less than `cost` − `slope` × q's tangent deficit."""
+
+    cost: float
+    slope: float
+    flexibility: Array  # where the tangent is taken
+
+
+@dataclass(frozen=True)
 class Search:
     """The state between two steps. A round is the time that one working set lasts."""
 
@@ -28,8 +37,7 @@ class Search:
     point: Point
     tolerance: float  # the error at which the candidates are priced next
     dropped: IntArray = field(default_factory=lambda: np.zeros(0, int))  # one that comes back stays: no cycling
-    bound: float = 0.0  # the best so far
-    tangent_at: Array | None = None  # the flexibility matrix from which `bound` came
+    bound: Bound | None = None  # the best so far
     distance: float = 1.0  # from the optimum, relative, as it was last priced
     rounds: int = 0
     steps: int = 0
@@ -58,18 +66,18 @@ def search(
     return state
 
 
-def lower_bound(setting: Setting, bars: Bars, review: Review, prices: Prices) -> float:
-    """Of the cost of any design on the candidates that meets the limit, if q is convex."""
+def lower_bound(setting: Setting, bars: Bars, review: Review, prices: Prices) -> Bound:
     point, fields, candidates = review.point, review.point.displacements @ review.modes, setting.candidates
-    work = float(np.vdot(setting.demand.loads @ review.modes, fields))
-    needed = work**2 / point.price - float(np.vdot(fields, candidates.floor @ fields))
+    demanded = float(np.vdot(setting.demand.loads @ review.modes, fields)) ** 2 / point.price
+    needed = demanded - float(np.vdot(fields, candidates.floor @ fields))
     full = point.spending > bars.room / 2  # for the others the largest area is ignored, which only lowers the bound
     dearest = float(prices.merits[~np.isin(prices.numbers, bars.numbers[full])].max(initial=LEAST_MERIT))
 
-    def spending(merit: float) -> float:
-        return (needed - float(bars.room[full] @ np.maximum(review.merits[full] - merit, 0))) / merit
+    def at(merit: float) -> Bound:
+        spending = (needed - float(bars.room[full] @ np.maximum(review.merits[full] - merit, 0))) / merit
+        return Bound(candidates.floor_cost + spending, demanded / merit, review.flexibility)
 
-    return candidates.floor_cost + max(spending(dearest), spending(max(dearest, 1.0)), 0.0)
+    return max(at(dearest), at(max(dearest, 1.0)), key=lambda bound: bound.cost)
 
 
 def _priced(setting: Setting, bars: Bars, review: Review, state: Search, gap: float, last: bool) -> Search:
@@ -78,9 +86,9 @@ def _priced(setting: Setting, bars: Bars, review: Review, state: Search, gap: fl
     prices = setting.candidates.price(point.displacements @ review.modes)
     bound = lower_bound(setting, bars, review, prices)
     cost = review.cost + point.price * (review.quantile.value - 1)
-    if bound > state.bound or state.bound > cost * (1 + gap):  # the latter only where q is not convex
-        state = replace(state, bound=bound, tangent_at=review.flexibility)
-    state = replace(state, distance=world.max(max(1 - state.bound / cost, review.error)))
+    if state.bound and bound.cost < state.bound.cost < cost * (1 + gap):  # it exceeds the cost only if q is not convex
+        bound = state.bound
+    state = replace(state, bound=bound, distance=world.max(max(1 - bound.cost / cost, review.error)))
     if state.distance <= gap or last:
         return replace(state, done=True)
     offers = prices.subset(~np.isin(prices.numbers, bars.numbers))
@@ -95,7 +103,7 @@ def _next_round(setting: Setting, bars: Bars, review: Review, state: Search, off
     point, excess = review.point, float(offers.merits.max()) - 1
     new = offers.subset(offers.merits > 1 - excess).dearest(int(_GROWTH * len(bars)))  # near misses pay a round later
     idle = (review.merits < 1 - max(0.3, excess)) & (point.spending < 0.3 * point.spending.mean())
-    idle &= (bars.numbers >= setting.candidates.shortest) & ~np.isin(bars.numbers, state.dropped)
+    idle &= setting.candidates.is_long(bars.numbers) & ~np.isin(bars.numbers, state.dropped)
     slackness = max(review.slackness, 0.3 * excess) * review.cost
     numbers = np.concatenate([bars.numbers[~idle], new.numbers])
     order = np.argsort(numbers)

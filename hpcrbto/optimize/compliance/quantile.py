@@ -13,14 +13,12 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 
-_PROBES = 24
-
 
 @dataclass(frozen=True)
 class Expansion:
     value: float
     gradient: Array  # (n, n)
-    hessian: Array  # (n, n, n, n), symmetric within each pair of axes and between the pairs
+    hessian: Callable[[], Array]  # (n, n, n, n), symmetric within each pair of axes and between the pairs
 
 
 class Quantile(Protocol):
@@ -39,7 +37,7 @@ class WeightedSum:
         return float(np.vdot(self.weights, flexibility))
 
     def expansion(self, flexibility: Array) -> Expansion:
-        return Expansion(self.value(flexibility), self.weights, np.zeros(self.weights.shape * 2))
+        return Expansion(self.value(flexibility), self.weights, lambda: np.zeros(self.weights.shape * 2))
 
 
 @dataclass(frozen=True)
@@ -57,10 +55,8 @@ class Mixed:
 
     def expansion(self, flexibility: Array) -> Expansion:
         inner = self.inner.expansion(self.inner_flexibility(flexibility))
-        hessian = inner.hessian
-        for _ in range(4):
-            hessian = np.tensordot(hessian, self.mixing, (0, 1))
-        return Expansion(inner.value, self.mixing @ inner.gradient @ self.mixing.T, hessian)
+        gradient = self.mixing @ inner.gradient @ self.mixing.T
+        return Expansion(inner.value, gradient, lambda: in_basis(inner.hessian(), self.mixing.T))
 
 
 def level_with_tail(tail: Callable[[float], tuple[float, float]], pf: float, low: float, guess: float) -> float:
@@ -78,21 +74,8 @@ def level_with_tail(tail: Callable[[float], tuple[float, float]], pf: float, low
     return level
 
 
-def looks_convex(quantile: Quantile, flexibility: Array) -> bool:
-    """Whether q curves upward at this matrix, and lies above its tangent plane there at the edges of its domain.
-
-    A lower bound on the volume needs that tangent plane to lie below q everywhere. It does where the tail is thin
-    enough, but no threshold is known. The probes are the matrices of rank one, where it fails first.
-    """
-    size, at = len(flexibility), quantile.expansion(flexibility)
-    values, vectors = np.linalg.eigh(flexibility)
-    root = vectors * np.sqrt(np.maximum(values, 0))
-    hessian = at.hessian
+def in_basis(hessian: Array, basis: Array) -> Array:
+    """The Hessian in N, where M = basis N basisᵀ."""
     for _ in range(4):
-        hessian = np.tensordot(hessian, root, (0, 0))
-    if np.linalg.eigvalsh(hessian.reshape(size**2, -1))[0] < -1e-6 * at.value:
-        return False
-    axes = np.linalg.eigh(root.T @ at.gradient @ root)[1]
-    directions = np.vstack([axes.T, np.random.default_rng(0).standard_normal((_PROBES, size))]) @ root.T
-    probes = [np.outer(direction, direction) + 1e-6 * flexibility for direction in directions]
-    return all(quantile.value(probe) >= (1 - 1e-6) * np.vdot(at.gradient, probe) for probe in probes)
+        hessian = np.tensordot(hessian, basis, (0, 0))
+    return hessian

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.special import expit
 
 from hpcrbto.arrays import Array
 from hpcrbto.optimize.compliance.imhof import ExactQuantile
@@ -34,6 +35,24 @@ def radii(directions: Array, flexibility: Array, level: float) -> tuple[Array, A
 
 
 @dataclass(frozen=True)
+class Capped:
+    """A rule whose radii end at `cap`. An optimum often sits on that corner, so it is rounded off, to the safe side."""
+
+    rule: Rule
+    cap: float
+    rounding: float  # in radius
+
+    @property
+    def directions(self) -> Array:
+        return self.rule.directions
+
+    def probability(self, radii: Array) -> tuple[float, Array]:
+        room = (self.cap - radii) / self.rounding
+        beyond, derivatives = self.rule.probability(self.cap - self.rounding * np.logaddexp(0, room))
+        return beyond, derivatives * expit(room)
+
+
+@dataclass(frozen=True)
 class RayQuantile:
     rule: Rule
     pf: float
@@ -49,10 +68,13 @@ class RayQuantile:
         return level_with_tail(tail, self.pf, at_mean, guess)
 
     def expansion(self, flexibility: Array) -> Expansion:
-        """A rule has first derivatives only, so the Hessian is by differences, along the surface of equal tail."""
-        level, size = self.value(flexibility), len(flexibility)
+        level = self.value(flexibility)
         gradient = self._gradient(flexibility, level)
-        scales = np.sqrt(np.diag(flexibility))
+        return Expansion(level, gradient, lambda: self._hessian(flexibility, level, gradient))
+
+    def _hessian(self, flexibility: Array, level: float, gradient: Array) -> Array:
+        """A rule has first derivatives only: these are differences, along the surface of equal tail."""
+        size, scales = len(flexibility), np.sqrt(np.maximum(np.diag(flexibility), 0))
         hessian = np.zeros((size,) * 4)
         for row, column in zip(*np.triu_indices(size), strict=True):
             if step := _RELATIVE_STEP * scales[row] * scales[column]:
@@ -61,7 +83,7 @@ class RayQuantile:
                 change[column, row] += step / 2
                 moved = self._gradient(flexibility + change, level + float(np.vdot(gradient, change)))
                 hessian[row, column] = hessian[column, row] = (moved - gradient) / step
-        return Expansion(level, gradient, (hessian + hessian.transpose(2, 3, 0, 1)) / 2)
+        return (hessian + hessian.transpose(2, 3, 0, 1)) / 2
 
     def _gradient(self, flexibility: Array, level: float) -> Array:
         distances, slopes = radii(self.rule.directions, flexibility, level)

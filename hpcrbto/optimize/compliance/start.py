@@ -30,8 +30,7 @@ def cold_start(setting: Setting) -> Search | Forced:
     candidates, seeds = setting.candidates, _seeds(setting)
     count = candidates.shortest
     while True:
-        growing = np.flatnonzero(candidates.truss.upper[:count] > candidates.truss.lower[:count])
-        bars, whole = candidates.pick(np.union1d(growing, seeds)), count >= candidates.count
+        bars, whole = candidates.pick(np.union1d(candidates.first(count), seeds)), count >= candidates.count
         count *= 2
         if not len(bars) and not whole:
             continue
@@ -73,7 +72,7 @@ def _seeds(setting: Setting) -> IntArray:
     flexibility = demand.loads.T @ point.displacements
     modes = equivalent_cases(demand.quantile.expansion((flexibility + flexibility.T) / 2), point.price)
     prices = setting.candidates.price(coarse.interpolation @ (point.displacements @ modes))
-    long = prices.subset(prices.numbers >= setting.candidates.shortest)
+    long = prices.subset(setting.candidates.is_long(prices.numbers))
     return setting.machine.world.broadcast(long.dearest(int(_SEEDS * setting.candidates.shortest)).numbers)
 
 

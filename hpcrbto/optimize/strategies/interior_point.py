@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpcrbto.arrays import Array, IntArray
+from hpcrbto.errors import InputError
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.models.offers.compliance import ComplianceTruss
 from hpcrbto.optimize.compliance.imhof import ExactQuantile, design_point, exceedance
 from hpcrbto.optimize.compliance.lightest import MAX_STEPS, Lightest, Progress, lightest_truss
 from hpcrbto.optimize.compliance.member_adding import Search
 from hpcrbto.optimize.compliance.quantile import Quantile, WeightedSum
-from hpcrbto.optimize.compliance.rays import RayQuantile
+from hpcrbto.optimize.compliance.rays import Capped, RayQuantile
 from hpcrbto.optimize.interface import Outcome, Step, Task
 from hpcrbto.optimize.problem import Instance, Problem
 from hpcrbto.reliability import directional, polytope
@@ -22,12 +23,19 @@ from hpcrbto.reliability.polytope_rule import PolytopeRule, default_max_radius, 
 
 _MOST_VARIABLES = 50  # the quantile's Hessian has the fourth power of this many entries
 _QUADRATURE_VARIABLES = 3
+_ROUNDINGS = (0.1, 0.025, 0.006)  # of the polytope's largest radius, stage by stage
 _ALL_AS_BRACES = 20_000  # bars; of a larger structure only the working set may brace
 
 
 @dataclass(frozen=True)
 class Options:
     pass
+
+
+@dataclass(frozen=True)
+class Ended:
+    found: Lightest
+    steps: int  # of all stages
 
 
 def refusal(task: Task, options: Options) -> str | None:
@@ -52,25 +60,23 @@ def refusal(task: Task, options: Options) -> str | None:
 def design(task: Task, options: Options) -> Outcome:
     truss = task.problem.model.offer(ComplianceTruss)
     assert truss is not None
-    found = task.journal.load("lightest", Lightest)
-    if found is None:
-        found = _through_stages(task, truss)
-        if found.converged:
-            note = f"pruned to {len(found.numbers):,} bars" if found.search else "the bounds on the areas decide"
-            beta = task.targets[0].beta if found.search and task.assessor.name != "polytope" else None
-            task.monitor(Step(found.cost, beta, note, lambda: _frame(truss, found.numbers, found.areas)))
-        task.journal.save("lightest", found)
+    ended = task.journal.load("ended", Ended)
+    if ended is None:
+        ended = _through_stages(task, truss)
+        if ended.found.converged:
+            task.monitor(_last_step(task, truss, ended.found))
+        task.journal.save("ended", ended)
+    found = ended.found
     problem, x = _buildable(task.problem, truss, found)
     estimate, cost = _estimate(task, problem.at(x)), problem.model.objective(problem.design(x))[0]
-    proven = found.bound is not None and task.assessor.name != "polytope"
     return Outcome(
         problem,
         x,
         estimate,
         found.converged,
-        assessments=1 + (found.search.steps if found.search else 0),
+        assessments=1 + ended.steps,
         evaluations=estimate.evaluations,
-        gap=max(1 - cast(float, found.bound) / cost, 0.0) if proven else None,
+        gap=None if found.bound is None else max(1 - found.bound / cost, 0.0),
         reachable=found.reachable,
         warnings=() if found.reachable else ("no design within the bounds on the areas meets the target",),
         carry=found.search,
@@ -86,42 +92,71 @@ def gaussian_loads(problem: Problem, truss: ComplianceTruss) -> Array | None:
     return np.column_stack([columns[:, 0] + columns[:, 1:] @ gaussian[0], columns[:, 1:] @ gaussian[1]])
 
 
-def _through_stages(task: Task, truss: ComplianceTruss) -> Lightest:
+def _through_stages(task: Task, truss: ComplianceTruss) -> Ended:
+    """Each stage starts from the last one's end."""
+    loads = cast(Array, gaussian_loads(task.problem, truss))
+    carry = task.previous.carry if task.previous else None
+    previous, steps, allowed = carry if isinstance(carry, Search) else None, 0, task.max_iterations or MAX_STEPS
+
     def watch(progress: Progress) -> None:
         beta = -float(ndtri(exceedance(progress.flexibility, 1.0)))
         task.monitor(Step(progress.cost, beta, f"{progress.working:,} bars", lambda: _frame(truss, *progress.design())))
 
-    loads = cast(Array, gaussian_loads(task.problem, truss))
-    carry = task.previous.carry if task.previous else None
-    previous, steps_left = carry if isinstance(carry, Search) else None, task.max_iterations or MAX_STEPS
-    stages = _quantiles(task, loads[truss.free.ravel()])
-    for stage, quantile in enumerate(stages[-1:] if previous else stages):
-        journal = task.journal.child(f"stage {stage}")
+    def solve(stage: int, quantile: Quantile) -> Lightest:
+        nonlocal previous, steps
         found = lightest_truss(
             truss,
             loads,
             quantile,
             task.problem.ranks,
-            max_steps=max(steps_left, 1),
+            prove=not isinstance(quantile, RayQuantile),
+            max_steps=allowed - steps,
             previous=previous,
             watch=watch,
-            journal=journal,
+            journal=task.journal.child(f"stage {stage}"),
         )
-        previous, steps_left = found.search, steps_left - (found.search.steps if found.search else 0)
-        if not found.converged and steps_left <= 0:
+        previous, steps = found.search, steps + (found.search.steps if found.search else 0)
+        return found
+
+    needed, refinements = _quantiles(task, loads[truss.free.ravel()], warm=previous is not None)
+    for stage, quantile in enumerate(needed):
+        found = solve(stage, quantile)
+        if steps >= allowed:
+            return Ended(replace(found, converged=found.converged and stage == len(needed) - 1), steps)
+    for stage, quantile in enumerate(refinements, len(needed)):
+        if not found.converged or steps >= allowed or not (refined := solve(stage, quantile)).converged:
             break
-    return found
+        found = refined
+    return Ended(found, steps)
 
 
-def _quantiles(task: Task, loads: Array) -> list[Quantile]:
+def _quantiles(task: Task, loads: Array, warm: bool) -> tuple[list[Quantile], list[Quantile]]:
+    """The stages that must be gone through, and those that only take away a margin."""
     target, dimension = task.targets[0], loads.shape[1] - 1
     if np.abs(loads[:, 1:]).max(initial=0) <= 1e-7 * np.abs(loads).max(initial=0):
-        return [WeightedSum(np.diag([1.0] + [0.0] * dimension))]
+        return [WeightedSum(np.diag([1.0] + [0.0] * dimension))], []
     if task.assessor.name != "polytope":
-        return [ExactQuantile(target.pf)]
+        return [ExactQuantile(target.pf)], []
     options = cast(polytope.Options, task.assessor.options)
-    radius = options.max_radius or default_max_radius(target.beta)
-    return [RayQuantile(PolytopeRule(dimension, divisions, radius), target.pf) for divisions in options.stages]
+    cap = options.max_radius or default_max_radius(target.beta)
+    rules = [PolytopeRule(dimension, divisions) for divisions in options.stages[-1 if warm else 0 :]]
+    least = [rule.probability(np.full(len(rule.directions), cap))[0] for rule in rules]
+    if least[-1] >= target.pf:
+        cause = f"a polytope of {options.stages[-1]} divisions and radius {cap:g} never has Pf below {least[-1]:.3g}"
+        raise InputError(
+            "reliability.divisions", f"{cause}, so it cannot meet {target.pf:.3g}; raise this or `max_radius`"
+        )
+    able = [rule for rule, pf in zip(rules, least, strict=True) if pf < target.pf]
+    return (
+        [RayQuantile(Capped(rule, cap, _ROUNDINGS[0]), target.pf) for rule in able],
+        [RayQuantile(Capped(rules[-1], cap, rounding), target.pf) for rounding in _ROUNDINGS[1:]],
+    )
+
+
+def _last_step(task: Task, truss: ComplianceTruss, found: Lightest) -> Step:
+    note = f"pruned to {len(found.numbers):,} bars" if found.search else "the bounds on the areas decide"
+    beta = task.targets[0].beta if found.search and task.assessor.name != "polytope" else None
+    return Step(found.cost, beta, note, lambda: _frame(truss, found.numbers, found.areas))
 
 
 def _frame(truss: ComplianceTruss, numbers: IntArray, areas: Array) -> Mesh | None:

@@ -21,4 +21,7 @@ def verdict(job: Job, targets: Sequence[Target], evidence: Estimate | None, conv
                 f", but the interval reaches down to {assured_beta(found):.3f}; raise reliability.verify_evaluations"
             )
         warnings.append(text)
-    return "target_missed" if warnings else "ok" if converged else "not_converged", warnings
+    status = "target_missed" if warnings else "ok" if converged else "not_converged"
+    if not converged and job.optimize:
+        warnings.append("the optimiser has not converged, so a lighter design may exist; see optimize.max_iterations")
+    return status, warnings

@@ -73,7 +73,7 @@ class _Field:
 
     def __init__(self, tangent: Tangent, moved: Array, load_slopes: sparse.csr_array | None) -> None:
         self.moved, self.across = moved, tangent.across(moved)
-        self.loads = -tangent.assembled(np.einsum("bijq,bj->biq", tangent.first, self.across))
+        self.loads = tangent.assembled(-np.einsum("bijq,bj->biq", tangent.first, self.across)).tocsr()
         if load_slopes is not None:
             self.loads += load_slopes
         dense = self.loads.toarray()
@@ -137,26 +137,21 @@ class _Expansion:
         """Of the weighted sum of the moments, by the drawn areas."""
         loading, tangent, field, adjoint = self._loading, self._tangent, self._loading.field, self._adjoint
         on_variances = np.divide(on_stds, self.stds, out=np.zeros(len(on_stds)), where=self.stds > 0)
-        on_mean, on_square, on_slope = (
-            -self._signs @ on_means,
-            2 * on_variances.sum(),
-            (on_variances * self._signs) @ self._spreads,
-        )
+        on_mean, on_square = -self._signs @ on_means, 2 * on_variances.sum()
+        on_slope, places = (on_variances * self._signs) @ self._spreads, tangent.places
 
         # Q has the weight W = on_mean C + on_square C Q C, so Ĝ has V W and G has V̂ W.
         on_adjoint_loads = on_loads = on_mean * field.scaled + on_square * self._twice
         if adjoint is not field:
             on_loads = on_mean * adjoint.scaled + on_square * self._around(adjoint.responses, adjoint.scaled)
-        on_across = -np.einsum(
-            "biq,bijq->bj", tangent.blocks(on_loads + np.outer(adjoint.moved, on_slope)), tangent.first
-        )
-        on_adjoint_across = -np.einsum("biq,bijq->bj", tangent.blocks(on_adjoint_loads), tangent.first)
+        on_blocks = tangent.blocks(on_loads[places] + adjoint.moved[places[0]] * on_slope[places[1]])
+        on_across = -np.einsum("biq,bijq->bj", on_blocks, tangent.first)
+        on_adjoint_across = -np.einsum("biq,bijq->bj", tangent.blocks(on_adjoint_loads[places]), tangent.first)
         by_rigidity = (on_across * field.across + on_adjoint_across * adjoint.across).sum(axis=1)
-        by_rigidity -= np.einsum("bij,bij->b", tangent.between_ends(on_loads @ field.responses.T), tangent.unit)
+        by_rigidity -= np.einsum("bij,bij->b", tangent.between_ends(on_loads, field.responses), tangent.unit)
         if self._nodes_twice is not None:
-            form = (
-                -tangent.second_form(tangent.blocks(on_mean * loading.scaled_nodes + on_square * self._nodes_twice)) / 2
-            )
+            on_bent = on_mean * loading.scaled_nodes[places] + on_square * self._nodes_twice[places]
+            form = -tangent.second_form(tangent.blocks(on_bent)) / 2
             by_rigidity += np.einsum("bi,bij,bj->b", adjoint.across, form, field.across)
             on_across += np.einsum("bi,bij->bj", adjoint.across, form)
             on_adjoint_across += np.einsum("bij,bj->bi", form, field.across)

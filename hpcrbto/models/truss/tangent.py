@@ -30,10 +30,11 @@ class Tangent:
             tuple(a.plus(b) for a, b in zip(truss.points, truss.offset, strict=True))
         )
         factors = ((truss.young, built.young), (truss.area, built.drawn_area), (truss.area_factor, built.area_factor))
-        self._bar_slopes = sparse.csr_array((len(truss.bars), scatter.size))
+        bar_slopes = sparse.csr_array((len(truss.bars), scatter.size))
         for profile, mean in factors:
             if profile.parts:
-                self._bar_slopes += sparse.diags_array(1 / mean[:, 0]) @ scatter.slopes(profile)
+                bar_slopes += sparse.diags_array(1 / mean[:, 0]) @ scatter.slopes(profile)
+        self.places, self._assembly = self._pattern(bar_slopes)
 
     def solve(self, loads: Array) -> Array:
         """With the supports at rest. Collective."""
@@ -87,43 +88,42 @@ class Tangent:
         mixed = np.einsum("bijk,bk->bij", self.first[..., :-1], weights[..., -1])
         return by_span / self._lengths[:, None, None] ** 3 + 2 * mixed
 
-    def assembled(self, blocks: Array) -> sparse.csr_array:
+    def assembled(self, blocks: Array) -> sparse.coo_array:
         """(flat, v): the nodal forces of pulls per unit EA that are blocks (bars, i, q) times each bar's scatter."""
-        skeleton, bars, dimension = self._skeleton, self._skeleton.bars, self._skeleton.dimension
-        flat = bars[:, :, None] * dimension + np.arange(dimension)
-        pulls = np.array([-1.0, 1.0])[:, None, None] * (self.rigidity[:, None, None] * blocks)[:, None]
-        size = skeleton.nodes * dimension
-        total = sparse.csr_array((size, self.scatter.size))
-        if self.node_slopes.nnz:
-            values = pulls[:, :, :, None, :-1] * np.array([-1.0, 1.0])[:, None]
-            total += _sparse(values, flat[:, :, :, None, None], flat[:, None, None], (size, size)) @ self.node_slopes
-        if self._bar_slopes.nnz:
-            own = np.arange(len(bars))[:, None, None]
-            total += _sparse(pulls[..., -1], flat, own, (size, len(bars))) @ self._bar_slopes
-        return total
+        pulls = (self.rigidity[:, None, None] * blocks).ravel()
+        return sparse.coo_array((self._assembly @ pulls, self.places), shape=(len(self.free), self.scatter.size))
 
     def blocks(self, weights: Array) -> Array:
-        """The transpose of `assembled`, per unit EA: from dense (flat, v) to (bars, i, q)."""
-        bars, dimension = self._skeleton.bars, self._skeleton.dimension
-        blocks = np.zeros((len(bars), dimension, dimension + 1))
-        if self.node_slopes.nnz:
-            blocks[..., :-1] = self.between_ends(weights @ self.node_slopes.T)
-        if self._bar_slopes.nnz:
-            by_bar, own = (weights @ self._bar_slopes.T).reshape(-1, dimension, len(bars)), np.arange(len(bars))
-            blocks[..., -1] = by_bar[bars[:, 1], :, own] - by_bar[bars[:, 0], :, own]
-        return blocks
+        """The transpose of `assembled`, per unit EA: from weights on the entries at `places` to (bars, i, q)."""
+        return (self._assembly.T @ weights).reshape(len(self.rigidity), self._skeleton.dimension, -1)
 
-    def between_ends(self, matrix: Array) -> Array:
-        """(bars, i, j): a dense (flat, flat) matrix taken across each bar on both sides."""
+    def _pattern(self, bar_slopes: sparse.csr_array) -> tuple[tuple[IntArray, IntArray], sparse.coo_array]:
+        """The rows and columns that `assembled` fills, and the matrix from its blocks to those entries."""
+        bars, dimension = self._skeleton.bars, self._skeleton.dimension
+        flat = bars[:, :, None] * dimension + np.arange(dimension)
+        spans = self.node_slopes[flat[:, 1].ravel()] - self.node_slopes[flat[:, 0].ravel()]
+        own = sparse.vstack([spans, bar_slopes], format="csr").tocoo()
+        of_span = own.row < spans.shape[0]
+        bar = np.where(of_span, own.row // dimension, own.row - spans.shape[0])
+        q = np.where(of_span, own.row % dimension, dimension)
+        keys, entry = np.unique(flat[bar] * self.scatter.size + own.col[:, None, None], return_inverse=True)
+        block = (bar[:, None, None] * dimension + np.arange(dimension)) * (dimension + 1) + q[:, None, None]
+        values, block = np.broadcast_arrays(own.data[:, None, None] * np.array([[-1.0], [1.0]]), block)
+        shape = (len(keys), len(bars) * dimension * (dimension + 1))
+        assembly = sparse.coo_array((values.ravel(), (entry.ravel(), block.ravel())), shape=shape)
+        return (keys // self.scatter.size, keys % self.scatter.size), assembly
+
+    def between_ends(self, left: Array, right: Array) -> Array:
+        """(bars, i, j): the matrix left rightᵀ taken across each bar on both sides. Only its band is computed."""
         first, second = self._skeleton.bars.T
-        split = matrix.reshape(self._skeleton.free.shape * 2)
+        reach = (np.abs(second - first).max() + 1) * self._skeleton.dimension
+        product = np.empty((len(left), len(right)))
+        for start in range(0, len(left), reach):
+            near = slice(max(start - reach, 0), start + 2 * reach)
+            product[start : start + reach, near] = left[start : start + reach] @ right[near].T
+        split = product.reshape(self._skeleton.free.shape * 2)
         return split[first, :, first] + split[second, :, second] - split[first, :, second] - split[second, :, first]
 
 
 def _outer(first: Array, second: Array) -> Array:
     return first[:, :, None] * second[:, None, :]
-
-
-def _sparse(values: Array, rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> sparse.csr_array:
-    rows, columns = (np.broadcast_to(index, values.shape).ravel() for index in (rows, columns))
-    return sparse.csr_array((values.ravel(), (rows, columns)), shape=shape)

@@ -49,6 +49,14 @@ HEAVY = merged(
     },
 )
 MODULI = merged(PLANE, {"model": {"node_offset": None}, "random": {"dx": None, "dy": None}})
+MANY_VARIABLES = merged(
+    SPACE,
+    {
+        "material": {"young": "E"},
+        "random": {"E": normal(10, 1, per="element", correlation_length=1)},
+        "limit_state": {"sag": {"response": "displacement", "at": [0, 0, 2], "direction": [1, 0, 1], "limit": 1}},
+    },
+)
 
 
 def at_random_areas(job):
@@ -56,7 +64,7 @@ def at_random_areas(job):
     return made, np.random.default_rng(0).uniform(2, 8, len(made.start))
 
 
-@pytest.mark.parametrize("job", [PLANE, SPACE, SINKING, MODULI])
+@pytest.mark.parametrize("job", [PLANE, SPACE, SINKING, MODULI, MANY_VARIABLES])
 def test_the_moments_are_those_of_the_second_order_taylor_series(job):
     made, x = at_random_areas(job)
     limit_state = made.at(x).limit_state()
@@ -73,7 +81,7 @@ def test_the_moments_are_those_of_the_second_order_taylor_series(job):
     np.testing.assert_allclose(moments.std, np.sqrt(variance), rtol=1e-5)
 
 
-@pytest.mark.parametrize("job", [PLANE, SPACE, HEAVY, MODULI])
+@pytest.mark.parametrize("job", [PLANE, SPACE, HEAVY, MODULI, MANY_VARIABLES])
 def test_the_gradients_of_the_moments_match_differences(job):
     made, x = at_random_areas(job)
     moments, random = made.at(x).limit_state().moments(), np.random.default_rng(1)

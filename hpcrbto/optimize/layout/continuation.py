@@ -17,7 +17,7 @@ from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
 from hpcrbto.optimize.layout.fields import Filter, project
 from hpcrbto.optimize.layout.level import Level
 
-_DILATED_THRESHOLD = 0.35
+_DILATED_THRESHOLD = 0.3
 _LEAST_DENSITY = 1e-9
 _FAR_IN_THE_VOID = 0.03  # of the filtered field: about one filter radius from the solid
 _STEEPNESS_TO_SKIP_VOID = 6.0
@@ -34,6 +34,9 @@ class Stage:
     sharpness: float
     steps: int  # at most
     momentum: float
+    reach: (
+        float  # the most that the asymptotes stand off, in spans: a solid member's edge bears bolder steps than a haze
+    )
     rounding: bool = False  # whether the limits are corrected to the structure that the densities round to
 
     def entered_from(self, before: "Stage", step: int) -> "Stage":
@@ -45,13 +48,14 @@ class Stage:
 
 
 STAGES = (
-    Stage(1.0, 1.0, 8.0, 80, 0.93),
-    Stage(1.5, 2.0, 8.0, 24, 0.8),
-    Stage(2.2, 3.0, 10.0, 16, 0.6),
-    Stage(3.0, 4.0, 14.0, 24, 0.6),
-    Stage(3.0, 8.0, 20.0, 24, 0.6),
-    Stage(3.0, 16.0, 28.0, 20, 0.5),
-    Stage(3.0, 32.0, 40.0, 16, 0.0, rounding=True),
+    Stage(1.0, 1.0, 8.0, 36, 0.95, 1.0),
+    Stage(1.15, 1.0, 8.0, 64, 0.95, 2.5),
+    Stage(1.6, 2.0, 8.0, 16, 0.8, 1.0),
+    Stage(2.3, 3.0, 10.0, 16, 0.7, 3.0),
+    Stage(3.0, 4.0, 14.0, 20, 0.7, 5.0),
+    Stage(3.0, 8.0, 20.0, 20, 0.7, 5.0),
+    Stage(3.0, 16.0, 28.0, 20, 0.5, 3.0),
+    Stage(3.0, 32.0, 40.0, 16, 0.0, 1.0, rounding=True),
 )
 
 
@@ -211,4 +215,4 @@ def _space(level: Level, stage: Stage, filtered: Array) -> mma.Space:
     sizes = level.problem.model.sizes
     spans = np.minimum(filtered + 0.005, min(0.7, 4 / stage.steepness))
     move = 0.2 if level.domain.stressed else 0.4
-    return mma.Space(sizes.lower, sizes.upper, level.problem.team, spans, move, reach=0.5, most_reach=1.0)
+    return mma.Space(sizes.lower, sizes.upper, level.problem.team, spans, move, reach=0.5, most_reach=stage.reach)

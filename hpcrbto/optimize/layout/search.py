@@ -10,7 +10,8 @@ from hpcrbto.optimize.layout.continuation import STAGES, Report, Stage, descend
 from hpcrbto.optimize.layout.demands import Demand, Reading
 from hpcrbto.optimize.layout.level import Level
 
-_FORMED = 5  # the stages after which the layout has formed
+_PLACED = 2  # the stages after which the members have found their places
+_FORMED = 6  # and those after which they have formed
 _REOPENING = 3  # the stage from which an earlier layout goes on
 _SETTLED_DRIFT = 5e-3
 _SETTLED_OVERLOAD = 0.05
@@ -45,17 +46,17 @@ def search(task: Task, level: Level, demand: Demand, start: Array | float) -> Fo
 
 
 def _plan(finest: Level) -> list[tuple[Level, tuple[Stage, ...]]]:
-    """The convex stage can do with a mesh that is too coarse for the filter. The layout forms on the first that is not."""
+    """The soft stages can do with a mesh that is too coarse for the filter. Members form on the first that is not."""
     levels = [finest]
     while (coarser := levels[0].coarser()) is not None:
         levels.insert(0, coarser)
     forming = next(depth for depth, level in enumerate(levels) if level.domain.resolves_filter or level is finest)
     plan = []
     for depth, level in enumerate(levels):
-        convex = (replace(STAGES[0], steps=STAGES[0].steps // (3 if depth else 1)),)
-        first = 1 if depth <= forming else min(_FORMED + depth - forming - 2, _FORMED)
-        last = len(STAGES) if level is finest else 1 if depth < forming else _FORMED + (depth > forming)
-        plan.append((level, convex[: depth <= forming] + STAGES[first:last]))
+        soft = (replace(STAGES[_PLACED - 1], steps=16),) if depth else STAGES[:_PLACED]
+        first = _PLACED if depth <= forming else min(_FORMED + depth - forming - 2, _FORMED)
+        last = len(STAGES) if level is finest else _PLACED if depth < forming else _FORMED + (depth > forming)
+        plan.append((level, (soft if depth <= forming else ()) + STAGES[first:last]))
     return plan
 
 

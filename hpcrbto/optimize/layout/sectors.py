@@ -1,20 +1,29 @@
 """A picture of the limit surface for a model whose every sample is a nonlinear solve."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
-from hpcrbto.optimize.layout.surfaces import Guesses, Surface, capacities
-from hpcrbto.optimize.layout.surfaces import _bounded as bounded
+from hpcrbto.models.offers.layout import Domain
+from hpcrbto.optimize.layout.demands import Reliable
+from hpcrbto.optimize.layout.surfaces import Guesses, Surface, bounded, capacities
 from hpcrbto.optimize.problem import Instance
 from hpcrbto.reliability.probe import unit
 
 _SAME_SECTOR = 0.85  # the cosine above which two directions are one
 _MOST_SECTORS = 6
-_OUT_OF_SIGHT = 0.6  # a column with this share of its capacity to spare is not worth an adjoint
+_OUT_OF_SIGHT = 0.5  # a column with this share of its capacity to spare is not worth an adjoint
 _FAR = 40.0
+
+
+class ReliableBySectors(Reliable):
+    def surface(self, instance: Instance, domain: Domain, owned: IntArray, guesses: Guesses | None) -> Surface:
+        sectors = partial(Sectors, instance, spread=domain.whole, owned=owned)
+        beta = max(target.beta for target in self.targets)
+        return sectors(guesses.points if guesses else _first_points(instance, beta, sectors))
 
 
 class Sectors(Surface):
@@ -56,8 +65,7 @@ class Sectors(Surface):
         self.span = (-(self._margins + 9 * self._steepness).max(), (15 * self._steepness - self._margins).max())
 
     def roots(self, shifts: Array) -> tuple[Array, Array]:
-        rates = self._seen / self._steepness
-        return np.where(self._seen, (self._margins + shifts) * rates, np.inf), rates
+        return (self._margins + shifts) / self._steepness, 1 / self._steepness
 
     def beyond(self, radii: Array) -> tuple[float, Array]:
         return float(ndtr(-radii).sum()), -np.exp(-np.minimum(radii**2, _FAR**2) / 2) / np.sqrt(2 * np.pi)
@@ -85,7 +93,7 @@ class Sectors(Surface):
         return Guesses((np.array(directions) * np.array(lengths)[:, None])[kept], np.zeros(len(kept), int))
 
 
-def first_points(instance: Instance, beta: float, sectors: Callable[[Array], Sectors]) -> Array:
+def _first_points(instance: Instance, beta: float, sectors: Callable[[Array], Sectors]) -> Array:
     """Two opposite points, since a random load can fail on both sides, after a few steps of the search."""
     dimension = instance.variables.dimension
     points = max(beta, 0.5) * np.outer([1.0, -1.0], unit(np.ones((1, dimension)))[0])

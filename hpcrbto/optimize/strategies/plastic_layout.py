@@ -5,16 +5,10 @@ mechanism, and that of a displacement in the plastic range comes from an adjoint
 """
 
 from dataclasses import dataclass
-from functools import partial
 
-from hpcrbto.arrays import IntArray
-from hpcrbto.models.offers.layout import Domain
 from hpcrbto.models.offers.plasticity import Plasticity
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.layout.demands import Reliable
-from hpcrbto.optimize.layout.sectors import Sectors, first_points
-from hpcrbto.optimize.layout.surfaces import Guesses, Surface
-from hpcrbto.optimize.problem import Instance
+from hpcrbto.optimize.layout.sectors import ReliableBySectors
 from hpcrbto.optimize.strategies import layout
 
 
@@ -30,11 +24,4 @@ def refusal(task: Task, options: Options) -> str | None:
 
 
 def design(task: Task, options: Options) -> Outcome:
-    return layout.lay_out(task, _BySectors(task.targets))
-
-
-class _BySectors(Reliable):
-    def surface(self, instance: Instance, domain: Domain, owned: IntArray, guesses: Guesses | None) -> Surface:
-        sectors = partial(Sectors, instance, spread=domain.whole, owned=owned)
-        beta = max(target.beta for target in self.targets)
-        return sectors(guesses.points if guesses else first_points(instance, beta, sectors))
+    return layout.lay_out(task, ReliableBySectors(task.targets))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import cast
 
 import numpy as np
@@ -15,6 +15,8 @@ from hpcrbto.models.continuum.picture import picture
 from hpcrbto.models.continuum.plastic import limit, newton
 from hpcrbto.models.continuum.plastic.batch import Equilibria
 from hpcrbto.models.continuum.plastic.capacity import Capacity
+from hpcrbto.models.continuum.plastic.return_mapping import Law
+from hpcrbto.models.continuum.plastic.solid import Solid
 from hpcrbto.models.continuum.plastic.solution import Derivatives, Solution
 from hpcrbto.models.continuum.plastic.specimen import Specimen
 from hpcrbto.models.continuum.responses import Responses
@@ -30,7 +32,7 @@ _SHOWN_LOAD = 0.99  # of the collapse load, for the picture of a sample that col
 class Accuracy:
     steps: int = 1
     equilibrium: float = newton.TOLERANCE
-    collapse: float = limit.TOLERANCE
+    collapse: Callable[[Solid, Law, Array], limit.Collapse] = limit.collapse
 
 
 class PlasticAnalysis(ElasticAnalysis):
@@ -136,6 +138,7 @@ class PlasticAnalysis(ElasticAnalysis):
                 result[np.ix_(elastic, deforming)] = responses[:, np.searchsorted(self._deforming, deforming)]
             rows = rows[~elastic[rows]]
 
+        @lru_cache(maxsize=1)
         def respond(solution: Solution) -> Array:
             return np.array([solution.response(self.responses.columns[index]) for index in deforming])
 

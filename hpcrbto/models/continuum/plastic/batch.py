@@ -5,7 +5,7 @@ Nothing carries over from one batch to the next, so a result does not depend on 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -30,6 +30,16 @@ class Scales:
     young: Array
     yield_stress: Array
     thickness: Array
+
+
+@dataclass(frozen=True)
+class _Mark:
+    """A solved sample, scaled to the mean material."""
+
+    place: Array
+    displacements: Array  # (steps, size)
+    count: int  # of the warm starts that led to it
+    solved: bool  # by Newton's method, and not as an elastic one
 
 
 class Equilibria:
@@ -88,25 +98,34 @@ class Equilibria:
         sizes = np.nan_to_num(scales.yield_stress / scales.young, nan=1.0)
         places = self._amplitudes(coefficients, scales) * self._pattern_sizes / sizes[:, None]
         rows = rows[np.isfinite(places[rows]).all(axis=1)]
-        last: tuple[int, Solution] | None = None
-        for count, row in enumerate(rows[_tour(places[rows])]):
+        trail: list[_Mark] = []
+        for row in rows[_tour(places[rows])]:
             if not self.specimen(sample := one(row)).valid:
                 continue
-            if last is None or np.linalg.norm(places[row] - places[last[0]]) > _NEAR * np.linalg.norm(places[row]):
-                solution, last = self.alone(sample, case), None
-                warm = False  # a remembered solution leaves no tangent behind
+            if trail and np.linalg.norm(places[row] - trail[-1].place) <= _NEAR * np.linalg.norm(places[row]):
+                # The first of a trail may be a remembered solution, which has left no tangent behind.
+                keep = trail[-1].count % _FRESH_TANGENT_EVERY > 0 and trail[-1].solved
+                start = newton.Start(tuple(sizes[row] * _extrapolated(trail, places[row])), keep, settled is not None)
+                solution = self._warm(sample, case, start, partial(settled, row) if settled else None)
             else:
-                guesses = tuple(sizes[row] / sizes[last[0]] * step.displacement for step in last[1].path)
-                start = newton.Start(guesses, warm and count % _FRESH_TANGENT_EVERY > 0, settled is not None)
-                solution = self._solve(sample, case, start, _ROUGH if settled else self._tolerance)
-                if solution and settled and not settled(row, solution):
-                    start = replace(
-                        start, guesses=tuple(step.displacement for step in solution.path), keep_factor=False
-                    )
-                    solution = self._solve(sample, case, start, self._tolerance)
-                warm = solution is not None and bool(solution.path[-1].errors)
-            last = last if solution is None else (row, solution)
+                solution, trail = self.alone(sample, case), []
+            if solution is None:
+                trail = []
+            else:
+                shapes = np.array([step.displacement for step in solution.path]) / sizes[row]
+                count = trail[-1].count + 1 if trail else 0
+                trail = [*trail[-3:], _Mark(places[row], shapes, count, bool(solution.path[-1].errors))]
             yield row, solution
+
+    def _warm(
+        self, values: Values, case: int, start: newton.Start, settled: Callable[[Solution], bool] | None
+    ) -> Solution | None:
+        if settled:
+            rough = self._solve(values, case, start, _ROUGH)
+            if rough is None or settled(rough):
+                return rough
+            start = replace(start, guesses=tuple(step.displacement for step in rough.path), keep_factor=False)
+        return self._solve(values, case, start, self._tolerance)
 
     def _solve(
         self, values: Values, case: int, start: newton.Start, tolerance: float, share: float = 1.0
@@ -156,6 +175,14 @@ class Equilibria:
         readings = np.stack([solid.strains(column) * scale[:, None] for column in self._basis.T], axis=-1)
         readings = readings.reshape(-1, *readings.shape[2:])
         return Envelope(np.concatenate([readings, np.zeros((1, *readings.shape[1:]))]))
+
+
+def _extrapolated(trail: list[_Mark], place: Array) -> Array:
+    """Along the line from the trail's first mark through its last, by no more than twice their distance."""
+    first, last = trail[0], trail[-1]
+    way = last.place - first.place
+    share = np.clip(way @ (place - last.place) / (way @ way), -1.0, 2.0) if way.any() else 0.0
+    return last.displacements + share * (last.displacements - first.displacements)
 
 
 def _tour(places: Array) -> IntArray:

@@ -4,6 +4,7 @@ The ratio is homogeneous in the load, and inversely so in a strength that all ce
 direction of load need one analysis, and its convexity in the load settles most signs with none.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
@@ -11,9 +12,10 @@ import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray
 from hpcrbto.job.expression import Values
-from hpcrbto.models.continuum.plastic import limit
 from hpcrbto.models.continuum.plastic.bounds import MAX_DIMENSION, ConvexBounds
 from hpcrbto.models.continuum.plastic.limit import Collapse
+from hpcrbto.models.continuum.plastic.return_mapping import Law
+from hpcrbto.models.continuum.plastic.solid import Solid
 from hpcrbto.models.continuum.plastic.specimen import Specimen, common_factor
 
 _DIGITS = 9  # directions that agree so far are one; the error in a ratio is of the second order in that
@@ -22,8 +24,8 @@ _DIGITS = 9  # directions that agree so far are one; the error in a ratio is of 
 class Capacity:
     """`coefficients` are those of the load patterns. Every method is collective, and none depends on earlier calls."""
 
-    def __init__(self, mean: Specimen, tolerance: float) -> None:
-        self._mean, self._forces, self._tolerance = mean, mean.filling.forces, tolerance
+    def __init__(self, mean: Specimen, analyse: Callable[[Solid, Law, Array], Collapse]) -> None:
+        self._mean, self._forces, self._analyse = mean, mean.filling.forces, analyse
         self._along = lru_cache(maxsize=8)(self._solve_along)
         self._slope_along = lru_cache(maxsize=100_000)(lambda key: self._by_amplitude(self._along(key)))
 
@@ -44,7 +46,7 @@ class Capacity:
     def one(self, specimen: Specimen, coefficients: Array) -> Collapse:
         strength = self._strengths(specimen.values, 1)
         if strength is None:
-            return limit.collapse(specimen.solid, specimen.real_law, self._forces @ coefficients, self._tolerance)
+            return self._analyse(specimen.solid, specimen.real_law, self._forces @ coefficients)
         amplitudes = self._amplitudes(coefficients[None])
         found = self._along(_directions(amplitudes)[0].tobytes())
         ratio = float(amplitudes[0] @ self._by_amplitude(found) / strength[0])
@@ -89,7 +91,7 @@ class Capacity:
     def _solve_along(self, key: bytes) -> Collapse:
         coefficients, loaded = np.zeros(len(self._lengths)), self._lengths > 0
         coefficients[loaded] = np.frombuffer(key) / self._lengths[loaded]
-        return limit.collapse(self._mean.solid, self._mean.real_law, self._forces @ coefficients, self._tolerance)
+        return self._analyse(self._mean.solid, self._mean.real_law, self._forces @ coefficients)
 
     @cached_property
     def _bounds(self) -> ConvexBounds:

@@ -33,11 +33,11 @@ def quotient(numerator: Array, x: Array) -> Array:
     return np.vstack([first, (numerator[1:] - first * x[1:]) / x[0]])
 
 
-def inverse_reach(x: Array, change: Array) -> float:
-    """One over the longest step along `change` that stays in every cone; 0 if any step does."""
+def inverse_reach(x: Array, change: Array) -> Array:
+    """One over the longest step along `change` that stays in each cone; 0 if any step does."""
     c, b = determinant(x), x[0] * change[0] - inner(x[1:], change[1:])
     a = change[0] ** 2 - inner(change[1:], change[1:])
-    return float(((np.sqrt(np.maximum(b * b - a * c, 0.0)) - b) / c).max(initial=0.0))
+    return np.maximum((np.sqrt(np.maximum(b * b - a * c, 0.0)) - b) / c, 0.0)
 
 
 @dataclass(frozen=True)

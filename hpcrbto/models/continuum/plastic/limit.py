@@ -2,15 +2,16 @@
 
 Elastic strains do not change a collapse load, so they are left out, and the mechanism is the one that dissipates
 least. A primal-dual Newton method (Andersen, Christiansen, Conn and Overton 2000, with Mehrotra's corrector) follows
-the path to it. Every iterate has stresses in equilibrium within the yield surface and a mechanism, so the collapse
-load is always between two proven bounds.
+the central path to it. Every iterate has stresses in equilibrium within the yield surface and a mechanism, so the
+collapse load is always between two proven bounds.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcrbto.arrays import Array
+from hpcrbto.arrays import Array, BoolArray
 from hpcrbto.errors import RunError
 from hpcrbto.linalg.interface import NotPositiveDefinite
 from hpcrbto.models.continuum.plastic import cones
@@ -21,7 +22,16 @@ TOLERANCE = 1e-6  # the relative gap between the bounds that is aimed at
 ACCEPTED_GAP = 1e-4  # where round-off stops the method sooner
 _MAX_FACTORISATIONS = 60
 _RIGID = 1e3  # the strength of cells that stay elastic or harden, over that of the strongest other cell
-_ATTEMPTS = ((0.98, 1e-14), (0.8, 1e-11))  # the share of the way to the boundary, and the shift of the diagonal
+
+
+@dataclass(frozen=True)
+class _Manner:
+    boldness: float  # the share of the way to a cone's boundary that a step may go
+    shift: float  # of the matrix's diagonal
+    weak: float  # a point with less than this share of the greatest strength may be passed over by early steps
+
+
+_BOLD, _CAREFUL = _Manner(0.97, 1e-14, 0.1), _Manner(0.85, 1e-12, 0.0)
 
 
 @dataclass(frozen=True)
@@ -39,57 +49,105 @@ def collapse(solid: Solid, law: Law, force: Array, tolerance: float = TOLERANCE)
     if not solid.dot(force, force):
         return Collapse(0.0, 0.0, force, np.zeros(len(solid.volumes)), 0)
     spent, gap = 0, np.inf
-    for boldness, shift in _ATTEMPTS:
-        path = _Path(solid, law, force, shift)
-        result = path.follow(tolerance, boldness, spent)
+    for manner in (_BOLD, _CAREFUL):
+        result = _Path(solid, law, force, manner).to_the_end(tolerance)
+        spent, gap = spent + result.factorisations, min(gap, result.gap)
         if result.gap <= max(tolerance, ACCEPTED_GAP):
-            return result
-        spent, gap = result.factorisations, min(gap, result.gap)
+            return replace(result, factorisations=spent)
     raise RunError(f"limit analysis did not converge: after a second attempt its bounds are {gap:.1%} apart")
 
 
-class _Path:
-    """The primal cone of a point holds a bound on its strain rate, then that rate; the dual holds 1, then minus its
+def smoothed_collapse(solid: Solid, law: Law, force: Array, gap: float) -> Collapse:
+    """The point of the central path at about this `gap`, whose ratio errs on the safe side. Collective.
+
+    A good design has many mechanisms of nearly the same load, so its collapse load has kinks. This ratio is smooth, and
+    its mechanism is a blend of them all.
+    """
+    if not solid.dot(solid.free(force), force):
+        return collapse(solid, law, force)
+    try:
+        return _Path(solid, law, solid.free(force), _BOLD).to_the_gap(gap)
+    except NotPositiveDefinite:
+        return collapse(solid, law, force, gap)
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """A point's primal cone holds a bound on its strain rate, then that rate; its dual cone holds 1, then minus its
     stress. Both are scaled so that the yield surface is the unit ball."""
 
-    def __init__(self, solid: Solid, law: Law, force: Array, shift: float) -> None:
-        self._solid, self._force, self._shift = solid, force, shift
+    velocity: Array
+    factor: float
+    primal: Array
+    dual: Array
+
+    def moved(self, change: "_Iterate", step: float) -> "_Iterate":
+        return _Iterate(*(getattr(self, name) + step * getattr(change, name) for name in _Iterate.__annotations__))
+
+
+class _Path:
+    def __init__(self, solid: Solid, law: Law, force: Array, manner: _Manner) -> None:
+        self._solid, self._force, self._manner = solid, force, manner
         perfect = np.isfinite(law.yield_stress) & (law.hardening == 0)
         strongest = solid.max(law.yield_stress[perfect].max(initial=0.0))
         self._strengths = solid.volumes * np.where(perfect, law.yield_stress, _RIGID * strongest)[:, None]
         self._axes = 1 / np.sqrt(law.yield_weights)
         self._weights = self._strengths.ravel()
         self._total = solid.sum(self._weights.sum())
+        strengths = self._strengths.sum(axis=1) / solid.points.areas.sum(axis=1)
+        relative = strengths / solid.max(strengths[perfect].max(initial=0.0))
+        self._relative_strengths = (relative[:, None] * (solid.volumes > 0)).ravel()
+        self._factorisations = 0
 
-    def follow(self, tolerance: float, boldness: float, spent: int) -> Collapse:
-        solid, axes = self._solid, len(self._axes)
-        self._factorise(np.ones(len(self._weights)), np.zeros((axes, len(self._weights))))
-        velocity = solid.solve(self._force)
+    @np.errstate(invalid="ignore", divide="ignore")
+    def to_the_end(self, tolerance: float) -> Collapse:
+        best = Collapse(np.nan, np.inf, self._force, np.zeros(0), 0)
+        try:
+            here = self._first()
+            while self._factorisations < _MAX_FACTORISATIONS and best.gap > tolerance:
+                here = self._predicted_and_corrected(here)
+                latest = self._bounds(here)
+                if best.gap < ACCEPTED_GAP and not latest.gap < 2 * best.gap:
+                    break
+                best = latest if latest.gap <= best.gap else best
+        except NotPositiveDefinite:
+            pass  # the caller judges the bounds that were reached
+        return replace(best, factorisations=self._factorisations)
+
+    def to_the_gap(self, gap: float) -> Collapse:
+        here, settled = self._first(), False
+        while not settled and self._factorisations < _MAX_FACTORISATIONS:
+            last = gap * self._mean(np.sqrt(cones.inner(here.primal[1:], here.primal[1:])))
+            centre = max(0.15 * self._mean(cones.inner(here.primal, here.dual)), last)
+            change = self._linearised(here, cones.Scaling.of(here.primal, here.dual))(_towards(here, centre))
+            here, step = self._advanced(here, change)
+            settled = centre == last and step > 0.8 and abs(change.factor) < 0.3 * gap * here.factor
+        return self._of_power(here, -cones.inner(here.primal[1:], here.dual[1:]))
+
+    def _first(self) -> _Iterate:
+        """The flow of a viscous material, with no stress."""
+        self._factorise(np.ones(len(self._weights)), np.zeros((len(self._axes), len(self._weights))))
+        velocity = self._solid.solve(self._force)
         rates = self._rates(velocity)
         lengths = np.sqrt(cones.inner(rates, rates))
-        mean = self._sum(lengths) / self._total
-        velocity, primal = velocity / mean, np.vstack([lengths / mean + 1, rates / mean])
-        dual, factor = np.vstack([np.ones_like(lengths), np.zeros_like(rates)]), 0.0
-        best = self._bounds(velocity, primal, dual, spent + 1)
-        for count in range(spent + 2, spent + _MAX_FACTORISATIONS + 1):
-            try:
-                with np.errstate(invalid="ignore", divide="ignore"):
-                    velocity, factor, primal, dual = self._step(velocity, factor, primal, dual, boldness)
-            except NotPositiveDefinite:
-                break
-            latest = self._bounds(velocity, primal, dual, count)
-            if not latest.gap < 2 * best.gap and best.gap < ACCEPTED_GAP:
-                break
-            best = latest if latest.gap <= best.gap else best
-            if best.gap <= tolerance:
-                break
-        return Collapse(best.ratio, best.gap, best.mechanism, best.dissipation, count)
+        mean = self._mean(lengths)
+        dual = np.vstack([np.ones_like(lengths), np.zeros_like(rates)])
+        return _Iterate(velocity / mean, 0.0, np.vstack([lengths / mean + 1, rates / mean]), dual)
 
-    def _step(
-        self, velocity: Array, factor: float, primal: Array, dual: Array, boldness: float
-    ) -> tuple[Array, float, Array, Array]:
+    def _predicted_and_corrected(self, here: _Iterate) -> _Iterate:
+        scaling = cones.Scaling.of(here.primal, here.dual)
+        direction = self._linearised(here, scaling)
+        affine = direction(-here.primal)
+        centre = (1 - self._step(here, affine)[0]) ** 2 * self._mean(cones.inner(here.primal, here.dual))
+        second_order = cones.product(scaling.under(affine.primal), scaling.times(affine.dual))
+        change = direction(
+            _towards(here, centre) - scaling.times(cones.quotient(second_order, scaling.times(here.dual)))
+        )
+        return self._advanced(here, change)[0]
+
+    def _linearised(self, here: _Iterate, scaling: cones.Scaling) -> Callable[[Array], _Iterate]:
+        """Factorises, and gives Newton's direction for each wanted value of Δprimal + W·W·Δdual."""
         solid, force = self._solid, self._force
-        scaling = cones.Scaling.of(primal, dual)
         w, stiffness = scaling.point, scaling.size**-2
         softening = w[1:] * np.sqrt(2 * stiffness / (1 + 2 * cones.inner(w[1:], w[1:])))
         self._factorise(stiffness, softening)
@@ -98,42 +156,60 @@ class _Path:
         def tangent(rates: Array) -> Array:
             return stiffness * rates - softening * cones.inner(softening, rates)
 
-        def direction(wanted: Array) -> tuple[Array, float, Array, Array, float]:
-            moved = solid.solve(self._forces(tangent(wanted[1:]) + dual[1:]) + factor * force)
+        def direction(wanted: Array) -> _Iterate:
+            moved = solid.solve(self._forces(tangent(wanted[1:]) + here.dual[1:]) + here.factor * force)
             rise = -solid.dot(force, moved) / solid.dot(force, under_load)
             moved += rise * under_load
             rates = self._rates(moved)
             stress = tangent(rates - wanted[1:])
-            by_primal = np.vstack([wanted[0] + 2 * w[0] * cones.inner(w[1:], stress) / stiffness, rates])
-            by_dual = np.vstack([np.zeros_like(stiffness), -stress])
-            reach = max(cones.inverse_reach(primal, by_primal), cones.inverse_reach(dual, by_dual))
-            return moved, rise, by_primal, by_dual, solid.max(reach if np.isfinite(reach) else np.inf)
+            bound = wanted[0] + 2 * w[0] * cones.inner(w[1:], stress) / stiffness
+            return _Iterate(moved, rise, np.vstack([bound, rates]), np.vstack([np.zeros_like(bound), -stress]))
 
-        *_, by_primal, by_dual, reach = direction(-primal)
-        centre = (1 - 1 / max(reach, 1.0)) ** 2 * self._sum(cones.inner(primal, dual)) / self._total
-        second_order = cones.product(scaling.under(by_primal), scaling.times(by_dual))
-        wanted = centre * cones.mirrored(dual) / cones.determinant(dual) - primal
-        wanted -= scaling.times(cones.quotient(second_order, scaling.times(dual)))
-        moved, rise, by_primal, by_dual, reach = direction(wanted)
-        step = boldness / max(reach, boldness)
-        return velocity + step * moved, factor + step * rise, primal + step * by_primal, dual + step * by_dual
+        return direction
 
-    def _bounds(self, velocity: Array, primal: Array, dual: Array, factorisations: int) -> Collapse:
+    def _step(self, here: _Iterate, change: _Iterate) -> tuple[float, BoolArray]:
+        """The length of the step, and the points that it takes too far.
+
+        A point that is too weak to matter yet, as in a nearly void cell, does not hold the others back.
+        """
+        reaches = np.maximum(
+            cones.inverse_reach(here.primal, change.primal), cones.inverse_reach(here.dual, change.dual)
+        )
+        reaches = np.nan_to_num(reaches, nan=np.inf) / self._manner.boldness
+        gap = self._mean(cones.inner(here.primal, here.dual)) / self._mean(here.primal[0])
+        step = 1 / self._solid.max(
+            reaches[self._relative_strengths > min(self._manner.weak, 30 * gap**2)].max(initial=1.0)
+        )
+        return step, step * reaches > 1 + 1e-9
+
+    def _advanced(self, here: _Iterate, change: _Iterate) -> tuple[_Iterate, float]:
+        """The points that the step takes too far are put on the central path for their new strain rates."""
+        step, strays = self._step(here, change)
+        there = here.moved(change, step)
+        centre = self._mean(np.where(strays, 0.0, cones.inner(there.primal, there.dual)))
+        rates = there.primal[1:, strays]
+        there.primal[0, strays] = centre / 2 + np.sqrt(centre**2 / 4 + cones.inner(rates, rates))
+        there.dual[1:, strays] = -rates / there.primal[0, strays]
+        return there, step
+
+    def _bounds(self, here: _Iterate) -> Collapse:
         solid, force = self._solid, self._force
-        work = solid.dot(force, velocity)
-        at_points = self._weights * np.sqrt(cones.inner(primal[1:], primal[1:]))
-        dissipated = solid.sum(at_points.sum())
-        shares = at_points.reshape(solid.volumes.shape).sum(axis=1) / dissipated
+        result = self._of_power(here, np.sqrt(cones.inner(here.primal[1:], here.primal[1:])))
+        carried = self._forces(-here.dual[1:])
+        lower = solid.dot(carried, here.velocity) / solid.dot(force, here.velocity)
         # Round-off leaves the stresses slightly out of balance, which counts against the lower bound.
-        carried = self._forces(-dual[1:])
-        lower = solid.dot(carried, velocity) / work
         left = carried - lower * force
         unbalance = np.sqrt(solid.dot(left, left) / solid.dot(force, force))
-        gap = max(dissipated / work - lower, 0.1 * unbalance) / lower if lower > 0 else np.inf
-        return Collapse(work / dissipated, gap, velocity / dissipated, shares, factorisations)
+        return replace(result, gap=max(1 / result.ratio - lower, 0.1 * unbalance) / lower if lower > 0 else np.inf)
 
-    def _sum(self, values: Array) -> float:
-        return self._solid.sum(self._weights @ values)
+    def _of_power(self, here: _Iterate, power: Array) -> Collapse:
+        by_cell = (self._weights * power).reshape(self._strengths.shape).sum(axis=1)
+        total = self._solid.sum(by_cell.sum())
+        ratio = self._solid.dot(self._force, here.velocity) / total
+        return Collapse(ratio, 0.0, here.velocity / total, by_cell / total, self._factorisations)
+
+    def _mean(self, values: Array) -> float:
+        return self._solid.sum(self._weights @ values) / self._total
 
     def _rates(self, velocity: Array) -> Array:
         rates = self._solid.strains(velocity).reshape(-1, len(self._axes))
@@ -141,11 +217,16 @@ class _Path:
 
     def _at_points(self, values: Array) -> Array:
         """From (axes, cones) in the unit ball's scale to (cells, points, axes)."""
-        return np.multiply(values.T, self._axes, order="C").reshape(*self._strengths.shape, len(self._axes))
+        return np.ascontiguousarray((values * self._axes[:, None]).T).reshape(*self._strengths.shape, len(self._axes))
 
     def _forces(self, stress: Array) -> Array:
         return self._solid.free(self._solid.nodal(self._at_points(stress), self._strengths))
 
     def _factorise(self, stiffness: Array, softening: Array) -> None:
+        self._factorisations += 1
         diagonal = self._at_points(stiffness * self._axes[:, None])
-        self._solid.factorise(diagonal, self._at_points(softening), self._strengths, self._shift)
+        self._solid.factorise(diagonal, self._at_points(softening), self._strengths, self._manner.shift)
+
+
+def _towards(here: _Iterate, centre: float) -> Array:
+    return centre * cones.mirrored(here.dual) / cones.determinant(here.dual) - here.primal

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, cast
 
 import numpy as np
@@ -30,8 +30,14 @@ from hpcrbto.models.protocol import Analysis, Design, Model, Offer
 from hpcrbto.models.variables import random_vector
 
 _DEVIATIONS = 3.0
-_SOME_HARDENING, _ROUGH = 5e-3, Accuracy(equilibrium=3e-3, collapse=1e-2)  # for intermediate densities
-_TRACE_OF_HARDENING, _FAIR = 1e-4, Accuracy(equilibrium=1e-4, collapse=1e-3)  # for solid cells
+_TRACE_OF_HARDENING = 1e-4
+_FAIR = Accuracy(equilibrium=1e-4, collapse=partial(limit.collapse, tolerance=1e-3))
+import os
+
+_HARDENING, _GAP = (
+    float(os.environ.get("HH", 6)),
+    float(os.environ.get("GG", 2.5)),
+)  # over the sharpness squared, and over the sharpness
 
 
 class PlasticModel(ElasticModel):
@@ -164,9 +170,15 @@ class _Tempered(Model):
                 domain,
                 structural=np.append(domain.structural, True)[origins],
                 relievable=np.append(domain.relievable, False)[origins],
-                relaxed=lambda *arguments: self._analyse(*arguments, _SOME_HARDENING, _ROUGH),
+                stressed=True,
+                relaxed=self._relaxed,
             ),
         )
+
+    def _relaxed(self, design: Design, penalty: float, sharpness: float) -> Analysis:
+        """Yielding and collapse get sharper along with the other maxima."""
+        accuracy = Accuracy(equilibrium=1e-2, collapse=partial(limit.smoothed_collapse, gap=_GAP / sharpness))
+        return self._analyse(design, penalty, sharpness, _HARDENING / sharpness**2, accuracy)
 
     def _analyse(
         self, design: Design, penalty: float, sharpness: float, hardening: float, accuracy: Accuracy

@@ -94,7 +94,10 @@ def can_collapse(solid: Solid, law: Law) -> bool:
 
 
 def factorise_tangent(solid: Solid, result: Update) -> None:
-    solid.factorise(result.diagonal, _NEARLY * result.softening)
+    system = solid.presence.system
+    if system.holder is not result:
+        solid.factorise(result.diagonal, _NEARLY * result.softening)
+        system.holder = result
 
 
 def _beyond_collapse(solid: Solid, law: Law, force: Array) -> bool:

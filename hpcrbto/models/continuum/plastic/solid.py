@@ -89,7 +89,7 @@ class Solid:
         return self.sum(_integral(self.volumes, stress, strain))
 
     def factorise(self, diagonal: Array, softening: Array, weights: Array | None = None, shift: float = 0.0) -> None:
-        """For the tangent diag(`diagonal`) − softening·softeningᵀ. `shift` raises the matrix's diagonal by that share."""
+        """For the tangent diag(`diagonal`) − softening·softeningᵀ. `shift` raises the diagonal by that share."""
         size = self.points.dofs.shape[1]
         matrices = np.empty((len(self.space.cells), size, size))
         weights = self.volumes if weights is None else weights
@@ -146,13 +146,16 @@ def _strains(operators: Array, dofs: IntArray, displacement: Array, strains: Arr
 @numba.njit(cache=True, fastmath=True)
 def _forces(operators: Array, dofs: IntArray, weights: Array, stress: Array, forces: Array) -> None:
     cells, points, axes, size = operators.shape
+    local = np.empty(size)
     for c in range(cells):
+        local[:] = 0.0
+        for p in range(points):
+            for a in range(axes):
+                weighted = weights[c, p] * stress[c, p, a]
+                for k in range(size):
+                    local[k] += weighted * operators[c, p, a, k]
         for k in range(size):
-            total = 0.0
-            for p in range(points):
-                for a in range(axes):
-                    total += weights[c, p] * stress[c, p, a] * operators[c, p, a, k]
-            forces[dofs[c, k]] += total
+            forces[dofs[c, k]] += local[k]
 
 
 @numba.njit(cache=True, fastmath=True)

@@ -1,4 +1,5 @@
 import json
+from itertools import pairwise
 
 import meshio
 import numpy as np
@@ -54,7 +55,7 @@ def test_newtons_method_converges_quadratically(monkeypatch):
     solution = made.analysis.equilibria.alone({"V": np.array([0.14]), "H": np.array([0.1])}, 0)
     errors = [error for error in solution.path[-1].errors if 1e-14 < error < 1e-2]
     assert len(errors) >= 3
-    assert all(after < 100 * before**2 + 1e-8 * before for before, after in zip(errors, errors[1:], strict=False))
+    assert all(after < 100 * before**2 + 1e-8 * before for before, after in pairwise(errors))
 
 
 def test_short_steps_reach_the_same_state_and_a_stall_is_an_error(monkeypatch):
@@ -159,7 +160,7 @@ def test_bad_input_names_its_key(tables, message):
 
 def test_an_optimisation_ends_at_once_where_the_full_domain_collapses(tmp_path):
     job = strip("P", random={"P": normal(1.25, 0.1)}, optimize={"beta": 3.0})
-    with pytest.raises(InputError, match="collapse factor is 0.8"):
+    with pytest.raises(InputError, match=r"collapse factor is 0\.8"):
         hpcrbto.run(hpcrbto.load_job(job), tmp_path / "out")
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
-from hpcrbto.reliability.intervals import Undefined
-from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, margins_for
-from hpcrbto.reliability.sampling.events import Events, failing_rows
+from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales
+from hpcrbto.reliability.sampling.events import Events
+from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.reliability.sampling.mixture import PLAIN_SHARE, Mixture
 from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
 from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
@@ -72,21 +72,17 @@ def sampler(limit_state: LimitState, request: Request, mixture: Mixture, evaluat
         earlier = carried(request, "importance").get("scales")
         scales, spent = column_scales(limit_state, request, evaluations // 10) if earlier is None else (earlier, 0)
         state["scales"], bands = scales, Bands(events, request.events, scales, room_for(limit_state))
-    evaluate = margins_for(limit_state, request)
 
     def draw(source: np.random.Generator, count: int) -> Tally:
         points = mixture.draw(source, count)
-        margins = evaluate(points)
-        rows = failing_rows(margins)
         if bands:
-            weights = mixture.weights(points)
-            kept, weights = bands.collect(points, margins, weights), weights[rows]
+            margins = limit_state.margins(points)
+            failed, kept = Failures.of(events, points, margins), bands.collect(points, margins, mixture.weights(points))
         else:
-            kept, weights = (), mixture.weights(points[rows])
-        points, margins = points[rows], margins[rows]
-        counts = events.counts(~(margins >= 0))
-        undefined = replace(Undefined.of(points, margins), among=count)
-        return Tally.of(count, count, counts * weights[:, None], Nearest.of(points, counts), undefined, kept)
+            failed, kept = Failures.by_signs(limit_state, events, points), ()
+        points = points[failed.rows]
+        values = failed.counts * mixture.weights(points)[:, None]
+        return Tally.of(count, count, values, Nearest.of(points, failed.counts), failed.undefined, kept)
 
     rows = range(1, cached_rows(limit_state) + 1)
     weighted = Sampler("importance", limit_state, request, draw, rows, signs_only=not bands, state=state)

@@ -49,6 +49,7 @@ class LimitState:
     moments: Callable[[], Moments] | None = None  # collective over the world: call it outside the pool
     describe: Callable[[Array], str] = str  # one point in the user's terms, for messages
     screened_cost: float | None = None  # nominal seconds for one point of `screened`, in a large batch
+    suspects: Callable[[Array], IntArray] | None = None  # the rows that may fail, at no cost for each column
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import numpy as np
 
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
-from hpcrbto.reliability.intervals import Undefined
-from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, margins_for, seconds_per_sample, shared
+from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample, shared
 from hpcrbto.reliability.sampling.events import Events, failing_rows
+from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried, target_pf
 from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
@@ -59,19 +59,18 @@ def sampler(limit_state: LimitState, request: Request, evaluations: int) -> tupl
         if "scales" not in state:
             state["scales"], spent = column_scales(limit_state, request, evaluations // 10)
         bands = Bands(events, request.events, state["scales"], room_for(limit_state))
-    evaluate = margins_for(limit_state, request)
 
     def draw(source: np.random.Generator, count: int) -> Tally:
         points = normals(source, count, limit_state.dimension)
-        margins = evaluate(points)
-        kept = bands.collect(points, margins, 1.0) if bands else ()
-        rows = failing_rows(margins)
-        points, margins = points[rows], margins[rows]
-        counts = events.counts(~(margins >= 0))
-        undefined = replace(Undefined.of(points, margins), among=count)
-        return Tally.of(count, count, counts, Nearest.of(points, counts), undefined, kept)
+        if bands:
+            margins = limit_state.margins(points)
+            failed, kept = Failures.of(events, points, margins), bands.collect(points, margins, 1.0)
+        else:
+            failed, kept = Failures.by_signs(limit_state, events, points), ()
+        nearest = Nearest.of(points[failed.rows], failed.counts)
+        return Tally.of(count, count, failed.counts, nearest, failed.undefined, kept)
 
-    rows = range(1, cached_rows(limit_state) + 1)
+    rows = range(1, cached_rows(limit_state, not bands) + 1)
     return Sampler("mcs", limit_state, request, draw, rows, signs_only=not bands, binomial=True, state=state), spent
 
 

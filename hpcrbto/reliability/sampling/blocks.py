@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 from hpcrbto.probability.streams import generator, normals
-from hpcrbto.reliability.interface import Batch, LimitState, Request
+from hpcrbto.reliability.interface import LimitState, Request
 from hpcrbto.reliability.sampling.events import spreads
 from hpcrbto.reliability.sampling.tally import Tally
 
@@ -30,13 +30,9 @@ def seconds_per_sample(limit_state: LimitState, signs_only: bool = False) -> flo
     return cost + _SECONDS_PER_NUMBER * limit_state.dimension
 
 
-def margins_for(limit_state: LimitState, request: Request) -> Batch:
-    """Signs are enough, unless a gradient is wanted."""
-    return limit_state.margins if request.gradient else limit_state.screened or limit_state.margins
-
-
-def cached_rows(limit_state: LimitState) -> int:
-    return int(np.clip(_VALUES_PER_BLOCK // (limit_state.dimension + limit_state.modes.columns), 1, _MOST_ROWS))
+def cached_rows(limit_state: LimitState, signs_only: bool = False) -> int:
+    columns = 1 if signs_only and limit_state.suspects else limit_state.modes.columns
+    return int(np.clip(_VALUES_PER_BLOCK // (limit_state.dimension + columns), 1, _MOST_ROWS))
 
 
 def _piece(count: int, seconds_each: float) -> int:

@@ -66,10 +66,11 @@ class Events:
         if self.modes.columns == 1:
             counts[:] = failed
             return counts
-        states = np.logical_or.reduceat(failed, self.state_starts, axis=1)
-        counts[:, SYSTEM] = states.any(axis=1)
-        counts[:, SUM] = np.logical_or.reduceat(failed, self.mode_starts, axis=1).sum(axis=1)
-        counts[:, 2:] = states
+        rows, columns = np.divmod(np.flatnonzero(failed), failed.shape[1])  # few of thousands of columns fail at once
+        opens_a_mode = np.diff(rows * failed.shape[1] + self.modes.mode[columns], prepend=-1) != 0
+        counts[:, SUM] = np.bincount(rows[opens_a_mode], minlength=len(failed))
+        counts[:, SYSTEM], counts[:, 2:] = counts[:, SUM] > 0, 0.0
+        counts[rows, 2 + self.modes.state[columns]] = 1.0
         return counts
 
     def unions(self, event: Event) -> IntArray:

@@ -1,4 +1,4 @@
-"""Tangents of the constraints from nearby points, as in bundle methods: they show an optimiser the far side of a kink."""
+"""Tangents of the constraints from nearby points, as in bundle methods: they show the far side of a kink."""
 
 from dataclasses import dataclass
 

@@ -28,7 +28,7 @@ class Descent:
     units: Array  # what the stepper sees them divided by
     renewed_at: Array
     beta: float | None = None
-    noise: float = 0.0
+    noise: Array | float = 0.0  # of each of those constraints
     age: int = 0  # accepted steps since the renewal
     quiet: int = 0  # steps in a row that promised next to nothing
     mark: tuple[int, float, float] = (0, np.inf, np.inf)  # an earlier iteration, its objective and its violation
@@ -126,17 +126,28 @@ def _iterate(program: Program, state: Descent) -> Descent:
         state = replace(state, stepper=shorter)
     elif not usable:
         return replace(state, finished=True)
-    elif formulation.patience and state.age + 1 >= formulation.patience:
+    elif _stale(program, state, trial, reading):
         state = _renewed(program, replace(state, x=trial, basis=reading.basis), _advanced)
     else:
         state = _advanced(program, replace(state, x=trial, age=state.age + 1), reading)
     return state if state.finished else _concluded(program, state)
 
 
+def _stale(program: Program, state: Descent, x: Array, reading: Reading) -> bool:
+    """A basis from far away can hide the way back to the feasible designs."""
+    formulation = program.formulation
+    if formulation.patience and state.age + 1 >= formulation.patience:
+        return True
+    moved = np.abs(x - state.renewed_at) / program.spans(np.maximum(x, state.renewed_at))
+    return bool(reading.margins.min(initial=0.0) < -0.05 and moved.max() > formulation.leash)
+
+
 def _concluded(program: Program, state: Descent) -> Descent:
     """Finishes, or renews the basis, once the steps promise or bring next to nothing."""
     formulation, count = program.formulation, len(program.free)
-    tolerance = 1e-4 if formulation.rough else min(formulation.precision * max(count / 4, 1) ** 2, 2e-5)
+    coarse = formulation.rough or len(state.x) > FEW_VARIABLES
+    tolerance = 1e-4 if coarse else min(formulation.precision * max(count / 4, 1) ** 2, 2e-5)
+    tolerance = max(tolerance, 0.02 * float((state.noise / state.units[1:] * state.stepper.multipliers).sum()))
     state = replace(state, quiet=state.quiet + 1 if _promises_little(state, tolerance) else 0)
     stalled = False
     if state.iterations >= state.mark[0] + _WINDOW:
@@ -171,27 +182,28 @@ def _rebased(program: Program, state: Descent, reading: Reading, fresh: bool = F
 
 
 def _advanced(program: Program, state: Descent, reading: Reading) -> Descent:
-    state = replace(state, basis=reading.basis, beta=reading.beta, noise=reading.noise)
+    state = replace(state, basis=reading.basis, beta=reading.beta)
     stepper, (optimiser, move) = state.stepper, _optimiser(program)
     values = program.values(state.x, reading)
     if not np.isfinite(values).all():
         unusable = replace(stepper, keys=np.arange(len(values) - 1))
-        return replace(state, stepper=unusable, values=values, units=np.ones(len(values)), finished=True)
+        return replace(state, stepper=unusable, values=values, units=np.ones(len(values)), noise=0.0, finished=True)
     # At a minimum that no constraint holds, the objective's slope vanishes and cannot be its unit.
     least_unit = min(0.3 * state.units[0], max(abs(values[0]), 0.2 * state.units[0]))
     binding = stepper.keys[(stepper.multipliers > 0) & (stepper.keys < len(values) - 1)]
     line = program.linearised(state.x, reading, binding, least_unit)
-    space = program.space(state.x, move)
+    space, noise = program.space(state.x, move), reading.noise * (line.rows >= len(program.problem.constraints))
     if optimiser is sqp:
         space = replace(space, curvature=partial(program.curvature, reading, line))
     stepper = optimiser.advance(stepper, line.values, line.gradients[:, program.free], space, line.rows)
-    return replace(state, stepper=stepper, values=line.values * line.units, units=line.units)
+    return replace(state, stepper=stepper, values=line.values * line.units, units=line.units, noise=noise)
 
 
 def _promises_little(state: Descent, tolerance: float) -> bool:
     now, then = state.stepper.values, state.stepper.predicted
     cured = np.maximum(now[1:], 0.0) - np.maximum(then[1:], 0.0)
-    return bool(abs(now[0] - then[0]) < tolerance and cured.max(initial=0.0) < max(_FEASIBLE, tolerance))
+    trifling = np.maximum(0.05 * state.noise / state.units[1:], max(_FEASIBLE, tolerance))
+    return bool(abs(now[0] - then[0]) < tolerance and (cured < trifling).all())
 
 
 def _report(program: Program, state: Descent, note: str) -> None:

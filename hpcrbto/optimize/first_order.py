@@ -36,6 +36,7 @@ class FirstOrder(Formulation):
     """Renewed by an inverse analysis of every column that matters."""
 
     methods = ("form",)
+    leash = 0.6
 
     def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)

@@ -46,6 +46,7 @@ class Formulation(ABC):
 
     patience: int | None = None  # accepted steps between renewals; None waits until the optimiser has converged
     drift: float = np.inf  # a converged design this near to that of the last renewal needs no other
+    leash: float = np.inf  # an infeasible design needs one when any variable has moved by this many spans
     precision: float = 1e-8  # the relative gain in the objective that is worth a step, for a few variables
     exact: bool = True  # False: the gradients are not quite those of the values
     methods: tuple[str, ...] | None = None  # those that its own analysis stands for; None if that is no question

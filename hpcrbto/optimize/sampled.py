@@ -44,6 +44,7 @@ class Cloud:
 
 class Sampled(Formulation):
     drift = 0.02
+    leash = 0.45
     precision = 1e-7
 
     def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
@@ -177,7 +178,8 @@ class Sampled(Formulation):
 
         affordable = _RENEWAL_SECONDS / _seconds_each(limit_state)
         allowed = min(affordable, self.task.assessor.request.max_evaluations or np.inf)
-        blocks = range(1, 1 if self.rough else int(min(allowed / len(margins), _MOST_BLOCKS)))
+        far = self.rough or min(shifts) < -0.5
+        blocks = range(1, 1 if far else int(min(allowed / len(margins), _MOST_BLOCKS)))
         self.evaluations += len(blocks) * len(margins)
         true = np.mean([tally(scaled, weights), *limit_state.pool.map(block, blocks)], axis=0)
         for target, shift, pf in zip(targets, shifts, true, strict=True):

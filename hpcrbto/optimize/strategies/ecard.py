@@ -61,6 +61,7 @@ class KeptResponses(Sampled):
     def __init__(self, options: Options, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)
         self._options = options
+        self.leash = self.leash if can_vanish(problem) else np.inf
         self._kept: _Responses | None = None
         self._capacities: tuple[Array, Array, Array] | None = None
 

@@ -22,6 +22,7 @@ from hpcrbto.models.truss.responses import RESPONSES, Seeds
 from hpcrbto.models.truss.shape import shape_of
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Limit, Truss
 from hpcrbto.models.truss.superposed import SuperposedState, Superposition, pull_back_items, superposes
+from hpcrbto.models.truss.suspects import has_suspects, may_fail
 from hpcrbto.modes import Modes
 from hpcrbto.probability.vector import RandomVector
 
@@ -83,6 +84,8 @@ class TrussAnalysis(Analysis):
         self.response_variables = frozenset(names - set(drawing.named))
         per_bar = not together or any(limit.response == "collapse" for limit in self._truss.limits)
         self._block = max(128, _VALUES_PER_BLOCK // max(8, modes.columns, per_bar * len(drawing.sized)) // 32 * 32)
+        if together and modes.columns >= _FEWEST_SCREENED and has_suspects(self._truss, self.response_variables):
+            self.suspects, self.screened_cost = self._suspects, 3e-8 + 0.003 * self.cost
 
     def respond(self, samples: Samples) -> Array:
         return self._columns(samples, margins=False, screen=False)
@@ -178,6 +181,15 @@ class TrussAnalysis(Analysis):
             if state.failed.any():
                 columns[:, rows][:, state.failed] = -np.inf if margins else np.inf
         return columns.T
+
+    @_quietly
+    def _suspects(self, samples: Samples) -> IntArray:
+        assert isinstance(self._solver, Superposition)
+        state = self._solver.state(Built(self._drawing, samples))
+        found = state.failed.copy()
+        for limit in self._truss.limits:
+            found |= may_fail(self._solver, state, limit, self._capacity(limit, state.built.values))
+        return np.flatnonzero(found)
 
     def _blocks(self, columns: Array) -> Iterator[tuple[Limit, Array]]:
         """Each limit state with its part of (columns, samples), viewed as (items, cases, signs, samples)."""

@@ -97,9 +97,9 @@ class Superposition:
         """Of the weighted sum of the responses, by the drawn areas: one adjoint solve for each pattern. Collective."""
         geometry, skeleton = self.drawing.geometry, self.drawing.geometry.skeleton
         weighted = np.where(weights != 0, state.amounts * weights, 0.0).T
-        gradient = np.zeros(len(skeleton.bars))
+        gradient: Array = np.zeros(len(skeleton.bars))
         if seeds.compliance:
-            loads = self.forces[case] @ (np.nan_to_num(state.coefficients) @ weighted)
+            loads: Array = self.forces[case] @ (np.nan_to_num(state.coefficients) @ weighted)
         elif seeds.displacement is not None:
             loads = np.stack([_summed(axis, items, skeleton.nodes) @ weighted for axis in seeds.displacement], axis=1)
         elif seeds.strain is not None:

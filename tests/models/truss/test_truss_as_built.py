@@ -80,6 +80,7 @@ def test_one_modulus_for_all_bars_scales_the_deterministic_design(tmp_path):
     result = run(job, tmp_path / "long", "random.E.correlation_length=1e6", "optimize.beta=2")
     assert result.status == "ok"
     assert result.objective == pytest.approx(plain.objective / (1 - 2 * 0.2), rel=0.01)
+    np.testing.assert_array_equal(result.points[result.cells["line"]], plain.points[plain.cells["line"]])
 
 
 @pytest.mark.parametrize("bars", [1, 5])

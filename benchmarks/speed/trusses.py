@@ -9,7 +9,7 @@ import hpcrbto
 from benchmarks.measure import JOBS, QUICK, reference_seconds, run_job, table
 from hpcrbto.geometry.ground import count_bars
 
-CASES = [("bridge", (17, 9)), ("bridge", (33, 17)), ("bridge", (61, 31)), ("beam", (15, 7, 5))]
+CASES = [("bridge", (17, 9)), ("bridge", (33, 17)), ("bridge", (61, 31)), ("beam", (21, 5, 5))]
 PARTS = {  # functions that do not call each other, by file and name
     "patterns and preallocation": [("symmetric.py", "symmetric_solver")],
     "assembling and factorising": [("newton.py", "factorise")],
@@ -62,13 +62,9 @@ def main() -> None:
                 ]
             )
     print("## Ground structures\n")
-    print(
-        "The real command on `jobs/bridge.toml` and `jobs/beam.toml` with other grids. The baseline is a plain NumPy and"
-    )
-    print("SciPy interior point method with member adding, run just before on one rank. It takes")
-    print(
-        f"{baselines[17, 9]:.1f} s on the 17×9 bridge and R = {unit:.1f} s on the 33×17 one, without verifying or writing.\n"
-    )
+    print("The real command on `jobs/bridge.toml` and `jobs/beam.toml` with other grids. The baseline is a plain")
+    print("NumPy and SciPy interior point method, run just before on one rank. Without verifying or writing, it takes")
+    print(f"{baselines[17, 9]:.1f} s on the 17×9 bridge and R = {unit:.1f} s on the 33×17 one.\n")
     header = ["structure", "bars", "ranks", "status", "volume", "gap", "optimise, s", "command, s"]
     print(table([*header, "optimise / baseline", "command / R", "MB a rank"], rows))
     print("\nWhere the optimiser's time goes on the 33×17 bridge, on one rank, by cProfile.\n")

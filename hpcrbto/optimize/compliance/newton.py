@@ -21,7 +21,7 @@ from hpcrbto.optimize.compliance.candidates import Bars
 from hpcrbto.parallel.team import Alone, Team, share
 
 _SPRINGS = (1e-14, 1e-12, 1e-10, 1e-8)  # at each node, over its own stiffness: they hold a harmless mechanism
-_SHARED_UNKNOWNS = 6000  # below which ranks lose more time on messages than they gain
+_WORTH_SHARING = 40_000  # unknowns times ranks: MUMPS on two ranks is slower than CHOLMOD on one at 11,000 unknowns
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class _InDofs:
     @cached_property
     def _newton(self) -> "_Coupled":
         settings = self._machine.settings
-        shared = self._cases * self._moving.sum() >= _SHARED_UNKNOWNS or settings != Settings()
+        shared = self._cases * self._moving.sum() * self._machine.group.size >= _WORTH_SHARING or settings != Settings()
         team = self._machine.group if shared else Alone()
         self._open.append(_Coupled(self._bars, self._floor, self._moving, self._cases, team, settings))
         return self._open[-1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
-from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales
+from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample
 from hpcrbto.reliability.sampling.events import Events
 from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.reliability.sampling.mixture import PLAIN_SHARE, Mixture
@@ -20,6 +20,7 @@ from hpcrbto.reliability.sampling.tally import Nearest, Tally
 
 PILOT_SHARE = 0.4
 """Of the evaluations, at most."""
+_GRADIENT_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,10 @@ def estimate_from(
 ) -> Estimate:
     assert found.mixture is not None
     weighted, set_up = sampler(limit_state, request, found.mixture, evaluations - spent)
-    result = weighted.finished(int(max(2 / request.cov**2, 1000)), evaluations, spent + set_up, presized)
+    first = max(2 / request.cov**2, 1000)
+    if request.gradient:  # only a fifth of the samples lie in its band
+        first = np.clip(_GRADIENT_SECONDS / seconds_per_sample(limit_state), first, 5 * first)
+    result = weighted.finished(int(first), evaluations, spent + set_up, presized)
     return replace(_with_unseen(result, found.unseen, request.cov), details={"components": len(found.mixture.shares)})
 
 

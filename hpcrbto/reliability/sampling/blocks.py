@@ -18,7 +18,7 @@ Outcome = TypeVar("Outcome")
 Draw = Callable[[np.random.Generator, int], Tally]
 
 _VALUES_PER_BLOCK = 1 << 19  # 4 MB: within a core's share of the last cache
-_MOST_ROWS = 1 << 14  # a block of a few variables stays in the second cache
+_MOST_ROWS = 1 << 16  # by then Python's overhead for a block no longer shows
 _PIECES = 24  # of any batch that is worth sharing: even over 1, 2, 3, 4, 6, 8 or 12 workers
 _SECONDS_PER_NUMBER = 1.5e-8
 _SHORTEST_PIECE, _LONGEST_PIECE = 1e-3, 0.05

@@ -26,8 +26,8 @@ _SLACK = 1.5  # an optimiser's samples stay as they are until the error is this 
 _MARGIN = 1.1  # for the noise in a pilot's estimate of the need
 _MINOR = 0.03
 _FEW_HITS = 30
+_BEYOND = 2.0
 _SCREENED_BATCH = (32, 512)
-_DIGITS = 1e-6  # an integral with no scatter left is still only as good as its roots
 
 
 def budget(
@@ -155,7 +155,9 @@ class Sampler:
         )
 
     def _variances(self, tally: Tally) -> Array:
-        return tally.variances + self.unseen**2 / tally.units
+        """Skewed values hide their variance in a few large ones, so it allows for one beyond the largest drawn."""
+        beyond = 0.0 if self.binomial else np.minimum(_BEYOND * tally.largest, np.maximum(tally.largest, self.largest))
+        return tally.variances + np.maximum(beyond, self.unseen) ** 2 / tally.units
 
     def _probability(self, tally: Tally, index: int, system: Probability | None) -> Probability:
         pf, units = float(tally.means[index]), tally.units
@@ -167,13 +169,12 @@ class Sampler:
         elif pf == 0:
             low, high = 0.0, ceiling * self.largest * clopper_pearson(0, units)[1]
             error = high / 4
-        elif pf >= 1 and ceiling == 1 and error < 1e-9:
+        elif pf >= 1 and ceiling == 1 and tally.variances[index] < 1e-18:
             low, high = clopper_pearson(units, units)
             error = (high - low) / 4
         elif units == 1:
             low, high, error = 0.0, ceiling, ceiling / 4
         else:
-            error = max(error, _DIGITS * min(pf, abs(1 - pf)))
             low, high = skewed_interval(pf, error, units)
         if system is not None and system.interval is not None and self.aimed and pf**2 <= _FEW_HITS * error**2:
             # A region that was never visited is no larger than the system's interval already allows for.

@@ -39,6 +39,7 @@ class Tally:
     evaluations: int
     sums: Array  # (events,)
     squares: Array
+    largest: Array
     nearest: Nearest
     undefined: Undefined
     kept: tuple[Kept, ...] = ()
@@ -55,7 +56,8 @@ class Tally:
     ) -> "Tally":
         """`values` is (rows, events), and may leave out the units that are 0 throughout."""
         sums, squares = np.einsum("ij->j", values), np.einsum("ij,ij->j", values, values)
-        return cls(units, evaluations, sums, squares, nearest, undefined, kept)
+        largest = np.array([column.max(initial=0.0) for column in values.T])
+        return cls(units, evaluations, sums, squares, largest, nearest, undefined, kept)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -63,6 +65,7 @@ class Tally:
             self.evaluations + other.evaluations,
             self.sums + other.sums,
             self.squares + other.squares,
+            np.maximum(self.largest, other.largest),
             self.nearest + other.nearest,
             self.undefined + other.undefined,
             tuple(mine + theirs for mine, theirs in zip(self.kept, other.kept, strict=True)),

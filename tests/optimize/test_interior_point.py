@@ -66,15 +66,16 @@ def test_the_bridge_on_two_ranks_is_written_with_the_reliability_that_is_reporte
     assert beta == pytest.approx(3.0, abs=0.02)
 
 
-def test_the_volume_is_the_same_on_one_two_and_three_ranks(tmp_path):
-    together = [*UNVERIFIED, 'parallel.solver="direct"']  # so that the ranks share each factorisation
-    job = job_of("bridge", (5, 3))
-    volumes = [
-        run_job(job, tmp_path, ranks=ranks, overrides=[*together, f"parallel.group_size={ranks}"]).summary
-        for ranks in (2, 3)
-    ]
-    alone = run(job, tmp_path / "alone").objective
-    assert [summary["objective"] for summary in volumes] == pytest.approx([alone, alone], rel=1e-4)
+@pytest.mark.parametrize(
+    ("ranks", "nodes", "solver"),
+    [(2, (5, 3), "direct"), (3, (25, 11), "auto")],  # the first shares each factorisation, the second the pricing
+)
+def test_the_volume_does_not_depend_on_the_number_of_ranks(ranks, nodes, solver, tmp_path):
+    job = job_of("bridge", nodes)
+    overrides = [*UNVERIFIED, f'parallel.solver="{solver}"', f"parallel.group_size={ranks}"]
+    together, alone = run_job(job, tmp_path, ranks=ranks, overrides=overrides).summary, run(job, tmp_path / "alone")
+    assert together["objective"] == pytest.approx(alone.objective, rel=1e-4)
+    assert together["gap"] <= 1e-3
 
 
 def test_si_units_give_the_same_design_scaled(tmp_path):

@@ -28,7 +28,7 @@ def _model(job: Job, source: Source, ranks: Ranks) -> Model:
     @cache
     def coarser() -> Model | None:
         try:
-            coarse = coarser_source(job, source)
+            coarse = coarser_source(job, source, _needs_plasticity(job))
             return None if coarse is None else _model(job, coarse, ranks)
         except InputError:  # a selector names what only the fine mesh has
             return None

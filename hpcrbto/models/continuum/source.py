@@ -21,6 +21,7 @@ _MOST_CELLS = 25_000_000  # the matrix's entries are counted in 32 bits
 _DEFAULT_RADIUS_IN_CELLS = 2.5
 _DEFAULT_RADIUS_IN_DOMAINS = 0.03
 _LEAST_COARSE_CELLS = 1200
+_LEAST_DEAR_CELLS = 500
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,10 @@ def read_source(job: Job) -> Source:
     return Source(base, cells, model.refine, _of_order(mesh, order), order, facts, densities, _filter_radius(job, mesh))
 
 
-def coarser_source(job: Job, source: Source) -> Source | None:
-    """With cells twice as wide."""
+def coarser_source(job: Job, source: Source, dear: bool) -> Source | None:
+    """With cells twice as wide. Where a solve is `dear`, a rougher mesh is still worth its while."""
     cells, grid = source.grid_cells, job.model.grid
-    if source.mesh.elements < 4 * _LEAST_COARSE_CELLS:
+    if source.mesh.elements < 4 * (_LEAST_DEAR_CELLS if dear else _LEAST_COARSE_CELLS):
         return None
     if source.refinements:
         source = replace(source, refinements=source.refinements - 1)

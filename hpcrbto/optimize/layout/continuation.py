@@ -1,4 +1,4 @@
-"""The descent on intermediate densities, in stages from a soft problem to a nearly black and white one.
+"""The descent on intermediate densities, on one mesh.
 
 It is the robust form of Wang, Lazarov and Sigmund (2011) with two fields. The eroded one is analysed, and is also the
 one that is delivered, so the limits hold for the very structure that is built. The dilated one gives the volume to
@@ -16,6 +16,7 @@ from hpcrbto.optimize import mma
 from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
 from hpcrbto.optimize.layout.fields import Filter, project
 from hpcrbto.optimize.layout.level import Level
+from hpcrbto.optimize.layout.schedule import Stage
 
 _DILATED_THRESHOLD = 0.3
 _LEAST_DENSITY = 1e-9
@@ -23,40 +24,8 @@ _FAR_IN_THE_VOID = 0.03  # of the filtered field: about one filter radius from t
 _STEEPNESS_TO_SKIP_VOID = 6.0
 _SETTLED = 3e-3  # the share of the material that one step moves
 _WINDOW = 5
-_LEAP = 0.5  # a step that adds this much overload is taken back
 _STEPS_PER_ROUNDING = 2
-
-
-@dataclass(frozen=True)
-class Stage:
-    penalty: float
-    steepness: float
-    sharpness: float
-    steps: int  # at most
-    momentum: float
-    reach: (
-        float  # the most that the asymptotes stand off, in spans: a solid member's edge bears bolder steps than a haze
-    )
-    rounding: bool = False  # whether the limits are corrected to the structure that the densities round to
-
-    def entered_from(self, before: "Stage", step: int) -> "Stage":
-        """The settings glide over in the first half of the steps, so that the layout is never far from its optimum."""
-        share = min(2 * (step + 1) / self.steps, 1.0)
-        penalty = before.penalty + share * (self.penalty - before.penalty)
-        steepness = before.steepness ** (1 - share) * self.steepness**share
-        return replace(self, penalty=penalty, steepness=steepness, momentum=min(self.momentum, step / (step + 3)))
-
-
-STAGES = (
-    Stage(1.0, 1.0, 8.0, 36, 0.95, 1.0),
-    Stage(1.15, 1.0, 8.0, 64, 0.95, 2.5),
-    Stage(1.6, 2.0, 8.0, 16, 0.8, 1.0),
-    Stage(2.3, 3.0, 10.0, 16, 0.7, 3.0),
-    Stage(3.0, 4.0, 14.0, 20, 0.7, 5.0),
-    Stage(3.0, 8.0, 20.0, 20, 0.7, 5.0),
-    Stage(3.0, 16.0, 28.0, 20, 0.5, 3.0),
-    Stage(3.0, 32.0, 40.0, 16, 0.0, 1.0, rounding=True),
-)
+_MOST_RETREATS = 2
 
 
 @dataclass(frozen=True)
@@ -72,13 +41,16 @@ class Rounding:
 class Progress:
     optimiser: mma.State
     stage: int = 0
+    objectives: tuple[float, ...] = ()  # of this stage's steps
     band: BoolArray | None = None  # the cells that take part in this stage
     memory: Memory = field(default_factory=Memory)
     rounding: Rounding | None = None
-    objectives: tuple[float, ...] = ()  # of this stage's steps
-    drift: float = 1.0  # the objective's relative change in each of the last steps
+    relaxed: float = np.inf  # the overload of the last densities that were accepted
+    overload: float = 1.0  # the same, corrected for the rounding
     movement: float = 1.0
-    overload: float = 1.0
+    boldness: float = 1.0
+    retreats: int = 0
+    drift: float = 1.0  # the objective's relative change in each of the last steps
     steps: int = 0
     evaluations: int = 0
 
@@ -110,54 +82,45 @@ def step(level: Level, smoothing: Filter, demand: Demand, stage: Stage, state: P
     filtered = smoothing.forward(domain.whole(state.optimiser.x))
     band = _band(level, filtered, stage) if state.band is None else state.band
     densities, slopes = _field(level, filtered, stage.steepness, 0.5, band)
-    reading = level.read(demand, densities, state.memory, stage.penalty, stage.sharpness)
+    reading = level.read(demand, densities, state.memory, stage)
     report(densities, reading, stage)
     dilated, dilated_slopes = _field(level, filtered, stage.steepness, _DILATED_THRESHOLD, ~domain.void)
     objective, by_density = level.objective(dilated)
     state = _counted(replace(state, band=band), objective, reading)
-    if len(state.objectives) > 1 and reading.worst.overload > _LEAP + 1.5 * max(state.overload, 0.0):
-        return replace(state, optimiser=_shortened(state.optimiser))
+    leapt = 1 + reading.worst.overload > (1 + level.schedule.leap) * max(1 + state.relaxed, 1.0)
+    if leapt and state.retreats < _MOST_RETREATS:
+        return _retreat(state)
 
-    gradients = [
-        by_density * dilated_slopes[owned] / objective,
-        *(cut.gradient() * slopes[owned] for cut in reading.cuts),
-    ]
+    gradients = [by_density * dilated_slopes[owned] / objective]
+    gradients += [cut.gradient() * slopes[owned] for cut in reading.cuts]
     by_variable = smoothing.backward(domain.whole(np.column_stack(gradients)))[owned].T
-    overloads = np.array([cut.overload for cut in reading.cuts])
     plain = len(reading.alone) == 1 and not domain.stressed  # then trimming alone makes up for the rounding
     if stage.rounding and not plain and len(state.objectives) % _STEPS_PER_ROUNDING == 0:
         state = _rounded(level, demand, filtered, reading, state)
+    return _accept(state, reading, by_variable, _space(level, stage, filtered[owned], state.boldness), stage.momentum)
+
+
+def _accept(state: Progress, reading: Reading, gradients: Array, space: mma.Space, momentum: float) -> Progress:
+    overloads = np.array([cut.overload for cut in reading.cuts])
     if state.rounding:
         overloads += np.array([cut.shares for cut in reading.cuts]) @ state.rounding.offsets
     excess = np.maximum(overloads, 0.0)  # counts by its logarithm, which keeps it of order 1
     values = np.append(1.0, np.minimum(overloads, np.log1p(excess)))
-    by_variable[1:] /= 1 + excess[:, None]
     keys = np.array([cut.key for cut in reading.cuts], dtype=int)
-    space = _space(level, stage, filtered[owned])
-    optimiser = _advance(state.optimiser, values, by_variable, space, keys, stage.momentum)
+    optimiser = _advance(
+        state.optimiser, values, gradients / np.append(1.0, 1 + excess)[:, None], space, keys, momentum
+    )
     moved, total = space.team.sum(np.array([np.abs(optimiser.x - state.optimiser.x).sum(), optimiser.x.sum()]))
     return replace(
         state,
         optimiser=optimiser,
-        movement=float(moved / (total + 1e-300)),
         memory=reading.memory,
+        relaxed=reading.worst.overload,
         overload=float(overloads.max()),
+        movement=float(moved / (total + 1e-300)),
+        boldness=min(1.15 * state.boldness, 1.0),
+        retreats=0,
     )
-
-
-def _counted(state: Progress, objective: float, reading: Reading) -> Progress:
-    objectives = (*state.objectives, objective)
-    recent = objectives[-_WINDOW:]
-    drift = float(np.ptp(recent) / objective / (len(recent) - 1)) if len(recent) > 1 else 1.0
-    evaluations = state.evaluations + reading.evaluations
-    return replace(state, objectives=objectives, drift=drift, steps=state.steps + 1, evaluations=evaluations)
-
-
-def _is_over(stage: Stage, state: Progress) -> bool:
-    settled = (
-        len(state.objectives) > max(_WINDOW, stage.steps / 2) and state.movement < _SETTLED and state.overload < 2e-3
-    )
-    return settled or len(state.objectives) >= stage.steps
 
 
 def _advance(
@@ -172,12 +135,30 @@ def _advance(
     push = np.clip(state.x + push, space.lower, space.upper) - state.x
     shifted = replace(space, lower=space.lower - push, upper=space.upper - push)
     state = mma.advance(state, values + space.team.sum(gradients @ push), gradients, shifted, keys)
-    return replace(state, trial=replace(state.trial, values=np.clip(state.x + push, space.lower, space.upper)))
+    return _moved_to(state, np.clip(state.x + push, space.lower, space.upper))
 
 
-def _shortened(optimiser: mma.State) -> mma.State:
-    base = optimiser.base.values
-    return replace(optimiser, trial=replace(optimiser.trial, values=base + 0.3 * (optimiser.x - base)))
+def _retreat(state: Progress) -> Progress:
+    base = state.optimiser.base.values
+    optimiser = _moved_to(state.optimiser, base + 0.3 * (state.optimiser.x - base))
+    return replace(state, optimiser=optimiser, boldness=max(state.boldness / 2, 0.1), retreats=state.retreats + 1)
+
+
+def _moved_to(optimiser: mma.State, variables: Array) -> mma.State:
+    return replace(optimiser, trial=replace(optimiser.trial, values=variables))
+
+
+def _counted(state: Progress, objective: float, reading: Reading) -> Progress:
+    objectives = (*state.objectives, objective)
+    recent = objectives[-_WINDOW:]
+    drift = float(np.ptp(recent) / objective / (len(recent) - 1)) if len(recent) > 1 else 1.0
+    evaluations = state.evaluations + reading.evaluations
+    return replace(state, objectives=objectives, drift=drift, steps=state.steps + 1, evaluations=evaluations)
+
+
+def _is_over(stage: Stage, state: Progress) -> bool:
+    settled = state.movement < _SETTLED and state.overload < 2e-3
+    return len(state.objectives) >= stage.steps or (settled and len(state.objectives) > max(_WINDOW, stage.steps / 2))
 
 
 def _rounded(level: Level, demand: Demand, filtered: Array, relaxed: Reading, state: Progress) -> Progress:
@@ -185,11 +166,14 @@ def _rounded(level: Level, demand: Demand, filtered: Array, relaxed: Reading, st
     cells = level.tidy(filtered >= 0.5, filtered)
     reading = level.read(demand, cells * 1.0, state.memory)
     overload, earlier = reading.worst.overload, state.rounding
-    promise = level.objective(cells)[0] * (1 + max(2 * overload, 0.3 * overload))
-    rounding = Rounding(np.clip(reading.alone - relaxed.alone, -0.3, 0.3) * (overload < 1), filtered, promise)
+    allowance = max(2 * overload, 0.3 * overload)
+    if level.domain.stressed and overload > 0:  # more cells make new steps, so trimming may never get rid of it
+        allowance += 10.0
+    offsets = np.clip(reading.alone - relaxed.alone, -0.3, 0.4) * (overload < 1) - level.schedule.aim
+    rounding = Rounding(offsets, filtered, level.objective(cells)[0] * (1 + allowance * (1 + 5 * max(overload, 0.0))))
     if earlier:
-        better = rounding if promise < earlier.promise else earlier
-        rounding = replace(better, offsets=(rounding.offsets + earlier.offsets) / 2)
+        better = rounding if rounding.promise < earlier.promise else earlier
+        rounding = replace(better, offsets=(offsets + earlier.offsets) / 2)
     return replace(state, rounding=rounding, evaluations=state.evaluations + reading.evaluations)
 
 
@@ -202,17 +186,16 @@ def _field(level: Level, filtered: Array, steepness: float, threshold: float, ba
 def _band(level: Level, filtered: Array, stage: Stage) -> BoolArray:
     """Once the layout has formed, the cells far from it are left out of the equations."""
     domain = level.domain
-    near = ((filtered > _FAR_IN_THE_VOID) | domain.solid) & ~domain.void
     if stage.steepness < _STEEPNESS_TO_SKIP_VOID:
         return ~domain.void
-    held = domain.held(near)
+    held = domain.held(((filtered > _FAR_IN_THE_VOID) | domain.solid) & ~domain.void)
     return held if held.any() and held[domain.solid].all() else ~domain.void
 
 
-def _space(level: Level, stage: Stage, filtered: Array) -> mma.Space:
+def _space(level: Level, stage: Stage, filtered: Array, boldness: float) -> mma.Space:
     """Responses go with inverse powers of a density, so a faint cell takes short steps. So does any cell under a
     steep projection (Guest, Asadpoure and Ha 2011)."""
-    sizes = level.problem.model.sizes
+    sizes, schedule = level.problem.model.sizes, level.schedule
     spans = np.minimum(filtered + 0.005, min(0.7, 4 / stage.steepness))
-    move = 0.2 if level.domain.stressed else 0.4
-    return mma.Space(sizes.lower, sizes.upper, level.problem.team, spans, move, reach=0.5, most_reach=stage.reach)
+    move, team = schedule.move * boldness, level.problem.team
+    return mma.Space(sizes.lower, sizes.upper, team, spans, move, most_reach=stage.reach, penalty=schedule.price)

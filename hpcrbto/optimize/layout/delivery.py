@@ -13,6 +13,8 @@ _CLOSE_IN_BETA = 0.003
 _CLOSE_IN_OVERLOAD = 3e-4
 _MOST_TRIALS = 30
 _SPREADING_PASSES = 3
+_MOST_SPARED = 8
+_LOOSE = 4  # times the above: a structure with that much to spare is worth another search
 
 
 @dataclass(frozen=True)
@@ -21,15 +23,19 @@ class Trial:
     cells: BoolArray
     overload: float
     betas: tuple[float, ...] = ()
-    close: bool = False  # it meets the demand with next to nothing to spare
+    spare: float = np.inf  # what it has beyond the demand, in units of what counts as next to nothing
+
+    @property
+    def close(self) -> bool:
+        return self.overload <= 0 and self.spare < 1
 
 
-def trim(total: int, count: int, judge: Callable[[int], Trial]) -> Trial:
-    """The trial of the least count that is not overloaded, searched from `count`; failing that, the least overloaded.
+def trim(total: int, first: Trial, judge: Callable[[int], Trial]) -> Trial:
+    """The trial of the least count that is not overloaded, searched from `first`; failing that, the least overloaded.
 
     The overload falls roughly as the count rises. It jumps where a member breaks, so a bracket is kept.
     """
-    trials = [judge(count)]
+    trials = [first]
     low = high = None
     stride = 0.8
     while len(trials) < _MOST_TRIALS and not (last := trials[-1]).close:
@@ -68,9 +74,17 @@ class Delivery:
             reading = self.read(demand, cells)
             if self.ranks is None:
                 self.ranks = self._rank(cells, reading)
-            return Trial(count, cells, reading.worst.overload, reading.betas, _is_close(demand, reading))
+            return Trial(count, cells, reading.worst.overload, reading.betas, _spare(demand, reading))
 
-        return trim(len(self._merit), int((self._merit >= 0.5).sum()) if count is None else count, judge)
+        first = int((self._merit >= 0.5).sum()) if count is None else count
+        trial = trim(len(self._merit), judge(first), judge)
+        for _ in range(int(_MOST_SPARED * self._level.domain.effort**2)):
+            if trial.overload > 0 or trial.spare < _LOOSE or self.ranks is None or not trial.count:
+                break
+            # The next cell to go does too much harm, so it moves to the head of the chain, and others go instead.
+            self.ranks = np.where(self.ranks < trial.count, (self.ranks + 1) % trial.count, self.ranks)
+            trial = trim(len(self._merit), trial, judge)
+        return trial
 
     def _rank(self, cells: BoolArray, reading: Reading) -> IntArray:
         """The boundary moves out fastest where material helps most: some limits gain nothing from an even coat."""
@@ -97,10 +111,7 @@ class Delivery:
         return reading
 
 
-def _is_close(demand: Demand, reading: Reading) -> bool:
-    spare = min((beta - target.beta for beta, target in zip(reading.betas, demand.targets, strict=True)), default=None)
-    overload = reading.worst.overload
-    return overload <= 0 and (
-        overload > -_CLOSE_IN_OVERLOAD / 10
-        or (-overload < _CLOSE_IN_OVERLOAD if spare is None else spare < _CLOSE_IN_BETA)
-    )
+def _spare(demand: Demand, reading: Reading) -> float:
+    in_capacity = -reading.worst.overload / _CLOSE_IN_OVERLOAD
+    in_beta = [beta - target.beta for beta, target in zip(reading.betas, demand.targets, strict=True)]
+    return min(min(in_beta) / _CLOSE_IN_BETA, 10 * in_capacity) if in_beta else in_capacity

@@ -10,6 +10,7 @@ from hpcrbto.models.offers.layout import Domain
 from hpcrbto.models.offers.plasticity import Plasticity
 from hpcrbto.models.protocol import Analysis, Design
 from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
+from hpcrbto.optimize.layout.schedule import STIFFNESS, STRENGTH, Schedule, Stage
 from hpcrbto.optimize.layout.tidy import Tidier
 from hpcrbto.optimize.problem import Instance, Problem
 
@@ -29,6 +30,10 @@ class Level:
         domain, owned = problem.model.offer(Domain), problem.model.sizes.owned
         assert domain is not None and owned is not None
         return cls(problem, domain, owned)
+
+    @property
+    def schedule(self) -> Schedule:
+        return STRENGTH if self.domain.stressed else STIFFNESS
 
     @cached_property
     def tidy(self) -> Tidier:
@@ -53,11 +58,11 @@ class Level:
     def volume_fraction(self, densities: Array) -> float:
         return float(np.average(densities, weights=self.domain.areas * ~self.domain.void))
 
-    def read(self, demand: Demand, densities: Array, memory: Memory, *relaxation: float) -> Reading:
-        """Of the true structure, or with the penalty and the sharpness of `Domain.relaxed`."""
+    def read(self, demand: Demand, densities: Array, memory: Memory, stage: Stage | None = None) -> Reading:
+        """Of the true structure, or as that stage relaxes it."""
         design = self.design(densities)
-        if relaxation:
-            instance = self._instance(design, self.domain.relaxed(design, *relaxation))
+        if stage:
+            instance = self._instance(design, self.domain.relaxed(design, stage.penalty, stage.sharpness))
         else:
             instance = self.problem.at(design.sizes)
         return demand.read(instance, self.domain, self.owned, memory)

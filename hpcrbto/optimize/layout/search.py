@@ -6,15 +6,16 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 from hpcrbto.optimize.interface import Step, Task
-from hpcrbto.optimize.layout.continuation import STAGES, Report, Stage, descend
+from hpcrbto.optimize.layout.continuation import Report, descend
 from hpcrbto.optimize.layout.demands import Demand, Reading
 from hpcrbto.optimize.layout.level import Level
+from hpcrbto.optimize.layout.schedule import Stage
 
-_PLACED = 2  # the stages after which the members have found their places
-_FORMED = 6  # and those after which they have formed
-_REOPENING = 3  # the stage from which an earlier layout goes on
+_STEPS_TO_SETTLE_IN = 16
 _SETTLED_DRIFT = 5e-3
 _SETTLED_OVERLOAD = 0.05
+
+Plan = list[tuple[Level, tuple[Stage, ...]]]
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,10 @@ class Found:
 
 def search(task: Task, level: Level, demand: Demand, start: Array | float) -> Found:
     """From an earlier layout, or from a uniform density."""
-    plan = _fitted(_plan(level) if isinstance(start, float) else [(level, STAGES[_REOPENING:])], task.max_iterations)
+    schedule = level.schedule
+    plan = _plan(level) if isinstance(start, float) else [(level, schedule.forming[1:] + schedule.finishing)]
+    usual = int(level.domain.effort * sum(stage.steps for _, stages in plan for stage in stages))
+    plan = _fitted(plan, task.max_iterations or usual)
     variables = np.broadcast_to(start, len(plan[0][0].domain.areas))
     steps = evaluations = 0
     for depth, (current, stages) in enumerate(plan):
@@ -40,30 +44,32 @@ def search(task: Task, level: Level, demand: Demand, start: Array | float) -> Fo
         journal, report = task.journal.child(f"mesh {depth}"), _reporter(task, level, current, demand)
         state, variables, filtered = descend(current, demand, stages, variables, journal, report)
         steps, evaluations = steps + state.steps, evaluations + state.evaluations
-    shortened = task.max_iterations is not None and task.max_iterations < sum(stage.steps for stage in STAGES)
+    shortened = task.max_iterations is not None and task.max_iterations < usual
     converged = not shortened or (state.drift < _SETTLED_DRIFT and state.overload < _SETTLED_OVERLOAD)
     return Found(variables, filtered, tuple(target.beta for target in demand.targets), converged, steps, evaluations)
 
 
-def _plan(finest: Level) -> list[tuple[Level, tuple[Stage, ...]]]:
-    """The soft stages can do with a mesh that is too coarse for the filter. Members form on the first that is not."""
-    levels = [finest]
+def _plan(finest: Level) -> Plan:
+    """Members can find their places on a mesh that is too coarse for the filter. They form on the first that is not."""
+    levels, schedule = [finest], finest.schedule
     while (coarser := levels[0].coarser()) is not None:
         levels.insert(0, coarser)
     forming = next(depth for depth, level in enumerate(levels) if level.domain.resolves_filter or level is finest)
-    plan = []
+    plan: Plan = []
     for depth, level in enumerate(levels):
-        soft = (replace(STAGES[_PLACED - 1], steps=16),) if depth else STAGES[:_PLACED]
-        first = _PLACED if depth <= forming else min(_FORMED + depth - forming - 2, _FORMED)
-        last = len(STAGES) if level is finest else _PLACED if depth < forming else _FORMED + (depth > forming)
-        plan.append((level, (soft if depth <= forming else ()) + STAGES[first:last]))
+        stages: tuple[Stage, ...] = ()
+        if depth <= forming:
+            stages += (replace(schedule.placing[-1], steps=_STEPS_TO_SETTLE_IN),) if depth else schedule.placing
+        if depth in (forming, forming + 1):
+            stages += schedule.forming if depth == forming else schedule.forming[-1:]
+        if depth > forming or level is finest:
+            stages += schedule.finishing if level is finest else schedule.finishing[:1]
+        plan.append((level, stages))
     return plan
 
 
-def _fitted(plan: list[tuple[Level, tuple[Stage, ...]]], budget: int | None) -> list[tuple[Level, tuple[Stage, ...]]]:
+def _fitted(plan: Plan, budget: int) -> Plan:
     """Every stage is stretched or shortened alike, so that even a short run ends black and white."""
-    if budget is None:
-        return plan
     ends = np.cumsum([0] + [stage.steps for _, stages in plan for stage in stages])
     lengths = iter(np.diff(ends * budget // ends[-1]).tolist())
     resized = [(level, [replace(stage, steps=next(lengths)) for stage in stages]) for level, stages in plan]

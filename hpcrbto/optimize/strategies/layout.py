@@ -11,7 +11,6 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.models.offers.layout import Domain
 from hpcrbto.optimize.interface import Outcome, Step, Target, Task
-from hpcrbto.optimize.layout.continuation import STAGES
 from hpcrbto.optimize.layout.delivery import Delivery
 from hpcrbto.optimize.layout.demands import Demand, Factored, Memory, Reliable, uses_rays
 from hpcrbto.optimize.layout.level import Level
@@ -87,7 +86,7 @@ def lay_out(task: Task, demand: Demand) -> Outcome:
         relief = _MOST_RELIEF * (worst.shares @ level.domain.relievable > 0.9)
         if worst.overload > relief:
             return out_of_reach(task, level, demand)
-        uniform = float(np.clip(max(1 + worst.overload, 0.0) ** (1 / STAGES[0].penalty), 0.05, 1.0))
+        uniform = float(np.clip(max(1 + worst.overload, 0.0) ** (1 / level.schedule.placing[0].penalty), 0.05, 1.0))
         start = earlier.found.variables if earlier else level.domain.start
         found, earlier = search(task, level, demand, uniform if start is None else start), None
     delivered = task.journal.load("delivered", Delivered)

@@ -1,0 +1,67 @@
+"""The stages of a layout's descent, from a convex problem to a nearly black and white one."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Stage:
+    penalty: float
+    steepness: float  # of the projection
+    sharpness: float  # of the p-norm that stands in for a maximum
+    steps: int  # at most
+    momentum: float
+    reach: float  # the most that the asymptotes stand off, in spans: a solid edge bears bolder steps than a haze
+    rounding: bool = False  # whether the limits are corrected to the structure that the densities round to
+
+    def entered_from(self, before: "Stage", step: int) -> "Stage":
+        """The settings glide over in the first half of the steps, so that the layout is never far from its optimum."""
+        share = min(2 * (step + 1) / self.steps, 1.0)
+        penalty = before.penalty + share * (self.penalty - before.penalty)
+        steepness = before.steepness ** (1 - share) * self.steepness**share
+        return replace(self, penalty=penalty, steepness=steepness, momentum=min(self.momentum, step / (step + 3)))
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """In the first stages the members find their places, in the next they form, and in the last they get edges."""
+
+    placing: tuple[Stage, ...]
+    forming: tuple[Stage, ...]
+    finishing: tuple[Stage, ...]
+    move: float  # the longest step, in spans
+    leap: float  # a step that adds this much overload is taken back
+    price: float  # the most volume that is paid for a like share of overload
+    aim: float  # the overload that the rounded structures should scatter about
+
+
+# Most steps go to the nearly convex problem: once a member is solid, the cells that it lies on pin it in place.
+STIFFNESS = Schedule(
+    (Stage(1.0, 1.0, 8.0, 36, 0.95, 1.0), Stage(1.15, 1.0, 8.0, 64, 0.95, 2.5)),
+    (
+        Stage(1.6, 2.0, 8.0, 16, 0.8, 1.0),
+        Stage(2.3, 3.0, 10.0, 16, 0.7, 3.0),
+        Stage(3.0, 4.0, 14.0, 20, 0.7, 5.0),
+        Stage(3.0, 8.0, 20.0, 20, 0.7, 5.0),
+    ),
+    (Stage(3.0, 16.0, 28.0, 20, 0.5, 3.0), Stage(3.0, 32.0, 40.0, 16, 0.0, 1.0, rounding=True)),
+    move=0.4,
+    leap=0.5,
+    price=100.0,
+    aim=0.0,
+)
+
+# A peak of stress moves from cell to cell, and a bold step after it cracks a member elsewhere.
+STRENGTH = Schedule(
+    (Stage(1.5, 1.0, 8.0, 20, 0.5, 1.0), Stage(2.0, 1.0, 8.0, 20, 0.5, 1.0)),
+    (
+        Stage(2.5, 2.0, 8.0, 20, 0.5, 1.0),
+        Stage(3.0, 3.0, 8.0, 20, 0.5, 1.0),
+        Stage(3.0, 4.0, 10.0, 20, 0.5, 1.0),
+        Stage(3.0, 6.0, 12.0, 30, 0.5, 1.0),
+    ),
+    (Stage(3.0, 12.0, 16.0, 30, 0.5, 1.0), Stage(3.0, 20.0, 20.0, 44, 0.3, 1.0, rounding=True)),
+    move=0.2,
+    leap=0.1,
+    price=8.0,
+    aim=-0.01,
+)

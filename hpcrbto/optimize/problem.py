@@ -57,7 +57,7 @@ class Instance:
 
         no_samples = variables.to_physical(np.zeros((0, variables.dimension)))
         has_slopes = analysis.sample_gradient(no_samples, np.zeros(0, int)) is not None
-        perturbation = analysis.offer(Perturbation)
+        perturbation, suspects = analysis.offer(Perturbation), analysis.suspects
         return LimitState(
             variables.dimension,
             analysis.modes,
@@ -66,6 +66,7 @@ class Instance:
             analysis.cost,
             screened=lambda points: analysis.screened_margins(variables.to_physical(points)),
             screened_cost=analysis.screened_cost,
+            suspects=(lambda points: suspects(variables.to_physical(points))) if suspects else None,
             slopes=slopes if has_slopes else None,
             separation=Separation(
                 lambda points: analysis.respond(variables.to_physical(points)),

@@ -8,7 +8,7 @@ from hpcrbto.reliability.methods import method
 from hpcrbto.reliability.sampling.choice import Policy, unbiased_estimate
 from hpcrbto.reliability.sampling.sampler import ESTIMATE_SECONDS, budget
 
-_POLICY = Policy(ESTIMATE_SECONDS, plain_seconds=0.2, most_plain=4e5, presized=False)
+_POLICY = Policy(ESTIMATE_SECONDS, plain_seconds=0.2, rarest_plain=0.008, presized=False)
 
 
 @dataclass(frozen=True)

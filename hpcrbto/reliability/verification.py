@@ -5,7 +5,7 @@ from dataclasses import replace
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
 from hpcrbto.reliability.sampling.choice import Policy, unbiased_estimate
 
-_POLICY = Policy(seconds=60.0, plain_seconds=3.0, most_plain=1e8, presized=True)
+_POLICY = Policy(seconds=60.0, plain_seconds=3.0, rarest_plain=1e-6, presized=True)
 
 
 def verify(limit_state: LimitState, request: Request) -> Estimate:

@@ -49,6 +49,13 @@ def test_auto_meets_cov_in_under_a_million_evaluations(name):
     assert abs(result.system.pf - exact) < 3.5 * result.system.std_error < 0.0701 * result.system.pf
 
 
+def test_auto_misses_none_of_fifty_regions_even_at_a_coarse_cov():
+    limit_state, exact = one(50, lambda u: 5 - u.max(axis=1)), 1 - ndtr(5) ** 50
+    for seed in range(8):
+        found = auto.estimate(limit_state, Request(cov=0.05, seed=seed), auto.Options()).system
+        assert abs(found.pf - exact) < 3.5 * found.std_error
+
+
 def test_auto_resolves_beta_where_nearly_every_sample_fails():
     assert auto.estimate(plane(-5.0), Request(), auto.Options()).system.beta == pytest.approx(-5.0, abs=0.02)
 
@@ -81,11 +88,12 @@ def test_verify_finds_every_bar_of_a_truss_with_hundreds_of_variables():
     assert result.evaluations <= 60 / 3e-4
 
 
-def test_verify_aims_by_slopes_where_thousands_of_variables_are_costly():
-    field = plane(3.0, 3000, cost=0.05, slopes=lambda u, columns: np.full(u.shape, -(3000**-0.5)))
+@pytest.mark.parametrize(("cost", "error"), [(0.05, 0.11), (1.0, 0.4)])
+def test_verify_aims_by_slopes_where_thousands_of_variables_are_costly(cost, error):
+    field = plane(3.0, 3000, cost=cost, slopes=lambda u, columns: np.full(u.shape, -(3000**-0.5)))
     result = verify(field, Request(cov=0.01, target_beta=3.0))
-    assert abs(result.system.pf - ndtr(-3)) < 3.5 * result.system.std_error < 0.4 * result.system.pf
-    assert result.evaluations <= 1200
+    assert abs(result.system.pf - ndtr(-3)) < 3.5 * result.system.std_error < 3.5 * error * result.system.pf
+    assert result.evaluations <= max(60 / cost, 100)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ _STEPS = 8
 _DIFFERENCE = 1e-3
 _APART = 0.7  # nearer centres are one to a sampler of unit variance
 _NEGLIGIBLE = np.log(1e-5)
-_MOST_CENTRES = 600
+MOST_CENTRES = 600
 _MOST_DIFFERENCED = 2000  # dimensions
 
 
@@ -31,7 +31,7 @@ def extended(scout: Scout, centres: Array, starts: tuple[Array, IntArray], patie
         return centres
     work = 2 if limit_state.slopes else limit_state.dimension + 1
     waiting, batch, fruitless = np.arange(len(points)), 4, 0
-    while fruitless < patience and len(centres) < _MOST_CENTRES:
+    while fruitless < patience and len(centres) < MOST_CENTRES:
         waiting = waiting[~_behind(points[waiting], centres)]
         count = min(batch, len(waiting), scout.left // (2 * _STEPS * work))
         if count < 1:
@@ -41,8 +41,12 @@ def extended(scout: Scout, centres: Array, starts: tuple[Array, IntArray], patie
             lambda rows: _descend(limit_state, points[rows], which[rows]),
             [taken[part] for part in pieces(limit_state, count, work)],
         )
-        scout.spent += work * sum(steps for _, steps in outcomes)
-        centres, added = _merged(centres, np.concatenate([found for found, _ in outcomes]))
+        scout.spent += work * sum(steps for *_, steps in outcomes)
+        found, own = (np.concatenate([outcome[part] for outcome in outcomes]) for part in (0, 1))
+        if len(found):  # at a kink the iteration may end on a branch that does not fail by itself
+            beyond = found * (1 + 0.3 / np.linalg.norm(found, axis=1, keepdims=True))
+            found = found[scout.lowest(beyond, np.unique(own))[0] < 0]
+        centres, added = _merged(centres, found)
         fruitless, batch = 0 if added else fruitless + 1, 2 * batch
     return centres
 
@@ -62,8 +66,8 @@ def _merged(centres: Array, found: Array) -> tuple[Array, bool]:
     return centres[matter], bool(matter[known:].any())
 
 
-def _descend(limit_state: LimitState, points: Array, columns: IntArray) -> tuple[Array, int]:
-    """The design points that were reached, and the number of gradients that it took."""
+def _descend(limit_state: LimitState, points: Array, columns: IntArray) -> tuple[Array, IntArray, int]:
+    """The design points that were reached, their columns, and the number of gradients that it took."""
     points, moved = np.array(points), np.full(len(points), np.inf)
     active, gradients = np.arange(len(points)), 0
     for step in range(_STEPS):
@@ -82,7 +86,8 @@ def _descend(limit_state: LimitState, points: Array, columns: IntArray) -> tuple
         if not len(active):
             break
     radii = np.linalg.norm(points, axis=1)
-    return points[(moved < 1.0) & (radii > 0.5) & (radii < 37)], gradients
+    reached = (moved < 1.0) & (radii > 0.5) & (radii < 37)
+    return points[reached], columns[reached], gradients
 
 
 def _linearised(limit_state: LimitState, points: Array, columns: IntArray) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ _SUBSET_VARIANCE = 30.0  # of one evaluation, over Pf squared and over the level
 class Policy:
     seconds: float  # nominal, in all
     plain_seconds: float  # for which plain sampling is preferred to any cheaper way
-    most_plain: float  # samples, likewise
+    rarest_plain: float  # the least Pf for which it is
     presized: bool  # whether the last run's size must be fixed before it starts
 
 
@@ -83,15 +83,17 @@ class _Choice:
         limit_state, request = self.limit_state, self.request
         each = seconds_per_sample(limit_state, self.plain.signs_only)
         search = _SURVEY_SAMPLES * particles(limit_state, request, math.inf) * seconds_per_sample(limit_state) / each
-        quick = min(self.signs, max(min(self.policy.plain_seconds / each, self.policy.most_plain), search))
+        preferred = min(self.policy.plain_seconds / each, 1 / self.policy.rarest_plain / request.cov**2)
+        quick = min(self.signs, max(preferred, search))
         expected = max((1 - target_pf(request)) / max(target_pf(request), 1e-300), 1.0) / request.cov**2
-        if quick * request.cov**2 < 1 or (
-            request.target_beta is not None and expected > (1 if pilot_seconds < math.inf else 2) * quick
-        ):
+        unlikely = request.target_beta is not None and expected > (1 if pilot_seconds < math.inf else 2) * quick
+        if unlikely or quick * request.cov**2 < 1:
             return None
-        # Enough for about 40 failures at the edge of what is quick, or for 300 where the size has to be right.
-        hits, reach = (300, min(quick, expected)) if self.policy.presized else (40, quick)
-        size = min(max(hits * reach * request.cov**2, 0.002 / each), quick / 10, pilot_seconds / each)
+        # Enough for about 25 failures at the edge of what is quick, or for 300 where the size has to be right.
+        size = 25 * quick * request.cov**2
+        if self.policy.presized:
+            size = max(300 * min(quick, expected) * request.cov**2, 0.002 / each)
+        size = min(size, quick / 10, pilot_seconds / each)
         pilot = self.plain.run(int(size), "pilot")
         self.spent += pilot.evaluations
         needed = self.plain.needed(pilot)
@@ -217,7 +219,7 @@ def _with_complement(limit_state: LimitState, request: Request, policy: Policy, 
 
     opposite = LimitState(limit_state.dimension, Modes.one_each(("safe",)), safety, limit_state.pool, limit_state.cost)
     own = Request(("system",), request.cov, min(left - spent, 500_000), request.seed, f"{request.purpose}/safe")
-    safe = _Choice(opposite, own, replace(policy, most_plain=2e5)).estimate()
+    safe = _Choice(opposite, own, replace(policy, rarest_plain=0.01)).estimate()
     result = replace(result, evaluations=result.evaluations + spent + safe.evaluations)
     if not safe.system.pf or safe.system.interval is None:
         return result

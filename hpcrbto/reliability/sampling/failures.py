@@ -32,9 +32,12 @@ class Failures:
         if limit_state.suspects is None or len(points) < _FEWEST_SIFTED:
             return cls.of(events, points, signs(points))
         suspects, size = limit_state.suspects(points), cached_rows(limit_state)
-        rows, counts, undefined = [suspects[:0]], [np.zeros((0, events.count))], Undefined()
+        rows, undefined = [suspects[:0]], Undefined()
+        counts: list[Array] = [np.zeros((0, events.count))]
         for first in range(0, len(suspects), size):
             some = suspects[first : first + size]
             found = cls.of(events, points[some], signs(points[some]))
-            rows, counts, undefined = [*rows, some[found.rows]], [*counts, found.counts], undefined + found.undefined
+            rows.append(some[found.rows])
+            counts.append(found.counts)
+            undefined += found.undefined
         return cls(np.concatenate(rows), np.concatenate(counts), replace(undefined, among=len(points)))

@@ -36,8 +36,9 @@ class Mixture:
         return cls(shares[used] / shares.sum(), means[used], stds[used])
 
     def draw(self, source: np.random.Generator, count: int) -> Array:
+        """Each component gets its share, stratified (Owen and Zhou 2000), which can only lower the error."""
         points = normals(source, count, self.means.shape[1])
-        component = np.searchsorted(np.cumsum(self.shares)[:-1], source.random(count))
+        component = np.searchsorted(np.cumsum(self.shares)[:-1], (np.arange(count) + source.random(count)) / count)
         points *= self.stds.T.take(component, axis=1).T
         points += self.means.T.take(component, axis=1).T
         return points

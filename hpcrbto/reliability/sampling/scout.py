@@ -14,7 +14,7 @@ _MOST_VALUES = 1 << 23
 
 def particles(limit_state: LimitState, request: Request, evaluations: float) -> int:
     """The size of one of a pilot's samples, when it may take `evaluations`. A finer `cov` must see rarer regions."""
-    wanted = np.clip(1.5 / request.cov**2, 400, 4000)
+    wanted = np.clip(0.03 / request.cov**3, 300, 4000)
     return max(int(min(wanted, evaluations, _MOST_VALUES / max(limit_state.dimension, 1))), 1)
 
 
@@ -39,7 +39,8 @@ class Scout:
         self.spent = 0
         self.scales: Array = np.ones(limit_state.modes.columns)
         self._first_sample = self.normals(0)
-        self._worst_levels, self._worst_rows = np.zeros(0), np.zeros(0, int)
+        self._worst_levels: Array = np.zeros(0)
+        self._worst_rows: IntArray = np.zeros(0, int)
         count = min(evaluations // 10, 256 if limit_state.modes.columns > 1 else 8)
         if count >= 2:
             self._first_sample = self.normals(count)

@@ -9,12 +9,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Event
 from hpcrbto.reliability.interface import LimitState, Request
-from hpcrbto.reliability.sampling.centres import extended
+from hpcrbto.reliability.sampling.centres import MOST_CENTRES, extended
 from hpcrbto.reliability.sampling.ladder import Ladder, climb
 from hpcrbto.reliability.sampling.mixture import FEW_DIMENSIONS, Mixture, clusters
 from hpcrbto.reliability.sampling.sampler import allowed_errors
@@ -27,6 +27,7 @@ _SAMPLES_PER_SEARCH = 20  # about how many pilot samples one search takes
 _FEWEST_PARTICLES = 30
 _COMMON = 0.2  # plain sampling cannot be bettered for an event as likely as this
 _CHAIN_WORTH = 0.15
+_USUAL_VARIANCE = 10.0  # where no samples are left to measure it
 _WIDEST = 6.0
 _MOST_RELAXED = 30  # dimensions
 
@@ -109,10 +110,12 @@ def _fit(scout: Scout, columns: IntArray, count: int, cov: float) -> Fit:
     centres = scout.normals(0)
     for starts, patience in ((_shuffled(scout, ladder), 2), (far, 3), (scout.starts(columns), 2)):
         centres = extended(scout, centres, starts, patience)
+    centres = _completed(scout, columns, centres, count)
     parts = [*_around(centres), *_clustered(scout, ladder.points), *_relaxed(scout, columns, far[0][: count // 16])]
     if not parts:
         return Fit(None, 0.0, reached=ladder.probability)
-    mixture, pf, variance = _refined(scout, columns, Mixture.of(parts), count, cov)
+    guess = ladder.pf or float(ndtr(-np.linalg.norm(centres, axis=1)).sum())
+    mixture, pf, variance = _refined(scout, columns, Mixture.of(parts), guess, count, cov)
     unseen = 0.0
     for attempt in range(3):
         if not ladder.pf or scout.left < (len(ladder.rungs) + 2) * count:
@@ -127,7 +130,7 @@ def _fit(scout: Scout, columns: IntArray, count: int, cov: float) -> Fit:
         centres = extended(scout, centres, (test.points[missed], test.columns[missed]), 2)
         added = [*_around(centres[known:]), *_clustered(scout, test.points[missed])]
         mixture = Mixture.of([(1.0, mixture), (max(unseen, 0.15), Mixture.of(added))])
-        mixture, pf, variance = _refined(scout, columns, mixture, count, cov)
+        mixture, pf, variance = _refined(scout, columns, mixture, pf, count, cov)
         if unseen < cov / 2:
             break
     if not pf and not ladder.pf and not len(far[0]):
@@ -157,6 +160,21 @@ def _far_failures(scout: Scout, columns: IntArray, count: int) -> tuple[Array, I
     points = scout.normals(count) * np.geomspace(1.3, _WIDEST, count)[:, None]
     level, column = scout.lowest(points, columns)
     return points[level < 0], column[level < 0]
+
+
+def _completed(scout: Scout, columns: IntArray, centres: Array, count: int) -> Array:
+    """Where regions are many, nearly every far point lies in a known one. So these are drawn back to just outside."""
+    for _ in range(8):
+        if not 2 <= len(centres) < MOST_CENTRES or scout.left < 4 * count:
+            break
+        points = _WIDEST * scout.normals(count)
+        depth = (points @ centres.T / (centres**2).sum(axis=1)).max(axis=1)
+        points /= np.maximum(depth / 0.92, 1.0)[:, None]
+        level, column = scout.lowest(points, columns)
+        known, centres = len(centres), extended(scout, centres, (points[level < 0], column[level < 0]), 2)
+        if len(centres) == known:
+            break
+    return centres
 
 
 def _around(centres: Array) -> list[tuple[float, Mixture]]:
@@ -190,11 +208,13 @@ def _relaxed(scout: Scout, columns: IntArray, points: Array) -> list[tuple[float
     return [(0.5, clusters(scout.source, points, min(len(points), 12), 1.0))]
 
 
-def _refined(scout: Scout, columns: IntArray, mixture: Mixture, count: int, cov: float) -> tuple[Mixture, float, float]:
+def _refined(
+    scout: Scout, columns: IntArray, mixture: Mixture, pf: float, count: int, cov: float
+) -> tuple[Mixture, float, float]:
     """Refits the mixture to its own samples while that pays. Also gives Pf and the relative variance, roughly."""
-    pf, variance = 0.0, 1e4
+    variance = _USUAL_VARIANCE
     for round_ in range(6):
-        size = min(max(count, 12 * len(mixture.shares)), scout.left // 2)
+        size = min(max(count, 12 * len(mixture.shares), _FEWEST_PARTICLES), scout.left // 2)
         if size < _FEWEST_PARTICLES:
             break
         defended = mixture.defended()
@@ -202,7 +222,7 @@ def _refined(scout: Scout, columns: IntArray, mixture: Mixture, count: int, cov:
         points = points[scout.lowest(points, columns)[0] < 0]
         weights = defended.weights(points)
         if not weights.any():
-            break
+            return mixture, pf if round_ else 0.0, float(size)
         before, pf = variance, float(weights.sum() / size)
         variance = float(((weights / pf) ** 2).sum() / size - 1)
         mixture = mixture.refitted(points, weights)

@@ -18,7 +18,7 @@ from hpcrbto.models.formula import sample_count
 from hpcrbto.models.offers.plasticity import StressIntensity
 from hpcrbto.models.protocol import Analysis, Offer
 
-_LOW_POISSON_FOR_LOCKING = 0.45
+_LOCKING_POISSON = 0.45
 
 
 class ElasticAnalysis(Analysis):
@@ -65,9 +65,10 @@ class ElasticAnalysis(Analysis):
     def shape(self, mean: Samples, failure: Samples) -> Mesh | None:
         structure, space = self.structure, self.structure.space
         case = self._worst_case(failure)
-        point_data, cell_data = {}, {"plastic_strain": np.zeros(len(space.cells))}
+        point_data: dict[str, Array] = {}
+        cell_data: dict[str, Array] = {"plastic_strain": np.zeros(len(space.cells))}
         for suffix, sample in (("_failure", failure), ("", mean)):
-            values = {**self.named, **sample}
+            values: Values = {**self.named, **sample}
             coefficients = structure.loads.coefficients(values, 1, case).T
             body, displacements = self._deformed(values, coefficients)
             point_data[f"displacement{suffix}"] = displacements[:, 0]
@@ -83,7 +84,7 @@ class ElasticAnalysis(Analysis):
         elif loose := int((presence.wanted & ~presence.held).sum()):
             remarks.append(f"{loose} cells of the design are held by nothing, and were left out of the analysis")
         poisson = self.structure.space.team.max(float(material.poisson(self.means).max(initial=0.0)))
-        if material.plane_strain and self.structure.space.order == 1 and poisson > _LOW_POISSON_FOR_LOCKING:
+        if material.plane_strain and self.structure.space.order == 1 and poisson > _LOCKING_POISSON:
             remarks.append(f"first-order cells are too stiff in plane strain at ν = {poisson:g}; set model.order = 2")
         return remarks
 
@@ -109,9 +110,9 @@ class ElasticAnalysis(Analysis):
         return sizes_of(body.read(self.structure.everywhere, displacements))[self.structure.space.cells, 0]
 
     def _intensity(self, sample: Samples) -> Array:
-        loads, values, filling = self.structure.loads, {**self.named, **sample}, self.filling
+        loads, values, filling = self.structure.loads, self.one(sample, 0), self.filling
         cases = [self._deformed(values, loads.coefficients(values, 1, case).T) for case in range(len(loads.cases))]
-        stresses = np.max([self._von_mises(*case) for case in cases], axis=0)
+        stresses: Array = np.max([self._von_mises(*case) for case in cases], axis=0)
         stresses *= filling.stiffness[0] / np.maximum(interpolation.stress(filling.densities)[0], 1e-300)
         largest = self.structure.space.team.max(float(stresses.max(initial=1e-300)))
         return stresses / np.nan_to_num(self.structure.material.yield_stress(values), nan=largest)

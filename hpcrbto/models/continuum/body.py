@@ -160,7 +160,9 @@ class Body:
         total = material.young.pull_back(self.values, (by_factor * self.factors + by_felt * self._felt) / self.young)
         add_pulls(total, material.thickness.pull_back(self.values, by_factor * self.young * filling.stiffness[0]))
         if material.poisson.names:
-            slope = material.lame(self.poisson + 1j * _POISSON_STEP).imag / _POISSON_STEP
+            slope = (material.lame(self.poisson + _POISSON_STEP) - material.lame(self.poisson - _POISSON_STEP)) / (
+                2 * _POISSON_STEP
+            )
             matrices = self.structure.matrices.of(slope)
             by_factor, by_felt = self._pulls(slope, matrices, displacements, multipliers, adjoint)
             add_pulls(total, material.poisson.pull_back(self.values, by_factor * self.factors + by_felt * self._felt))

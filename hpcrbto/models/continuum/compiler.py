@@ -57,22 +57,27 @@ def _from_cache(form: Any, folder: Path) -> tuple[Any, Any]:
 
 
 def _load(form: Any, folder: Path) -> tuple[Any, Any]:
-    from cffi import VerificationError
+    from cffi import VerificationError  # type: ignore[import-untyped]
 
     try:
-        with _own_tools_on_path():
-            forms, module, _ = compile_forms([form], cache_dir=folder, timeout=1, cffi_extra_compile_args=["-O2"])
+        with _usable_environment(folder):
+            forms, module, _ = compile_forms([form], {"scalar_type": "float64"}, folder, 1, ["-O2"])
     except VerificationError as error:
         raise RunError(f"cannot compile the finite element forms ({error}); try `hpcrbto doctor`") from error
     return forms[0], module
 
 
 @contextmanager
-def _own_tools_on_path() -> Iterator[None]:
-    """A conda environment has its own compiler, which is not on the path until the environment is activated."""
-    before = os.environ.get("PATH", os.defpath)
-    os.environ["PATH"] = os.pathsep.join([str(Path(sys.prefix) / "bin"), before])
+def _usable_environment(folder: Path) -> Iterator[None]:
+    """A conda environment's compiler is not on the path until it is activated, and FFCx fails on a locked home."""
+    changes = {"PATH": os.pathsep.join([str(Path(sys.prefix) / "bin"), os.environ.get("PATH", os.defpath)])}
+    if not os.access(os.environ.get("XDG_CONFIG_HOME") or Path(os.environ.get("HOME", "")) / ".config", os.X_OK):
+        changes["XDG_CONFIG_HOME"] = str(folder)
+    before = {name: os.environ[name] for name in changes if name in os.environ}
+    os.environ.update(changes)
     try:
         yield
     finally:
-        os.environ["PATH"] = before
+        for name in changes:
+            del os.environ[name]
+        os.environ.update(before)

@@ -15,6 +15,8 @@ from hpcrbto.models.continuum.algebra import ONE, separate
 from hpcrbto.models.continuum.sites import Fields, Sites, add_pulls
 from hpcrbto.models.continuum.space import Space
 
+Layer = tuple[Expression | None, str, IntArray]  # with its key and its cells
+
 
 @dataclass(frozen=True)
 class Property:
@@ -84,7 +86,7 @@ class Material:
         self.plane_strain = job.model.plane == "strain"
 
         def read(key: str) -> Property:
-            layers = [(getattr(job.material, key), f"material.{key}", np.arange(mesh.elements))]
+            layers: list[Layer] = [(getattr(job.material, key), f"material.{key}", np.arange(mesh.elements))]
             layers += [
                 (getattr(region, key), f"region[{index + 1}].{key}", cells)
                 for index, (region, cells) in enumerate(zip(job.region, chosen, strict=True))
@@ -110,7 +112,7 @@ class Material:
         return (poisson > -1) & (poisson < 0.5 if self.plane_strain else poisson <= 0.5)
 
 
-def _layered(space: Space, fields: Fields, layers: Sequence[tuple[Expression | None, str, IntArray]]) -> Property:
+def _layered(space: Space, fields: Fields, layers: Sequence[Layer]) -> Property:
     choice = np.full(space.mesh.elements, -1)
     for index, (expression, _, cells) in enumerate(layers):
         if expression is not None:

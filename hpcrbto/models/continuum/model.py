@@ -119,7 +119,7 @@ class ElasticModel(Model):
         structure, material, radius = self.structure, self.structure.material, self._source.filter_radius
         assert radius is not None
         pinned = structure.restraint.nodes_of @ (structure.actions.pins | watched_nodes(self.job, structure)) > 0
-        columns = self.responses.columns
+        columns, self_induced = self.responses.columns, structure.loads.heavy or structure.loads.imposed.any()
         return Domain(
             structure.space.mesh,
             structure.areas,
@@ -129,7 +129,7 @@ class ElasticModel(Model):
             radius >= _CELLS_IN_A_RADIUS * cell_size(structure.space.mesh),
             None if self._source.densities is None else self._given,
             np.array([column.expression is None for column in columns], dtype=bool),
-            np.array([column.kind == "stress" or structure.loads.heavy for column in columns], dtype=bool),
+            np.array([column.kind == "stress" or self_induced for column in columns], dtype=bool),
             any(column.kind == "stress" for column in columns),
             structure.restraint.held,
             structure.space.whole,

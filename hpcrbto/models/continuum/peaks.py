@@ -56,7 +56,7 @@ class Envelope:
         directions = np.nan_to_num(scaled / lengths, copy=False)
         least = np.full(len(lengths), -np.inf) if floor is None else np.nan_to_num(floor / lengths, nan=-np.inf)
         result = np.empty(len(lengths))
-        boxes = [(np.arange(len(lengths)), np.arange(len(self._spreads)))]
+        boxes: list[tuple[IntArray, IntArray]] = [(np.arange(len(lengths)), np.arange(len(self._spreads)))]
         while boxes:
             samples, sites = boxes.pop()
             box = directions.take(samples, axis=1)

@@ -1,5 +1,6 @@
 """The mesh that a continuum job names, with the densities of its `design`."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -120,7 +121,9 @@ def _filter_radius(job: Job, mesh: Mesh) -> float | None:
         return None
     size, radius = cell_size(mesh), job.optimize.filter_radius
     if radius is None:
-        return max(_DEFAULT_RADIUS_IN_CELLS * size, _DEFAULT_RADIUS_IN_DOMAINS * element_measures(mesh).sum() ** 0.5)
+        return max(
+            _DEFAULT_RADIUS_IN_CELLS * size, _DEFAULT_RADIUS_IN_DOMAINS * math.sqrt(element_measures(mesh).sum())
+        )
     if radius < size * (1 - 1e-6):
         cause = (
             f"{radius:g} is below the cell size, {size:.4g}, so it would filter nothing; two or three cells serve well"

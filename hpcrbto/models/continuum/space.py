@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import cpp, fem, la
 from dolfinx import mesh as dolfinx_mesh
 from mpi4py import MPI
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from hpcrbto.arrays import Array, IntArray
@@ -100,7 +101,7 @@ class Space:
         """firstᵀ·second over all dofs."""
         return self.team.sum(np.asarray(first[: self.owned].T @ second[: self.owned]))
 
-    def whole(self, values: Array) -> Array:
+    def whole(self, values: NDArray[Any]) -> NDArray[Any]:
         """From this rank's cells to all, in the mesh's own order."""
         joined = values if self.team.size == 1 else np.concatenate(self.team.allgather(values))
         result = np.empty_like(joined)
@@ -109,7 +110,7 @@ class Space:
 
     def at_nodes(self, vector: Array, lumped: bool = False) -> Array:
         """A vector's values at the mesh's own nodes, (nodes, 2). Forces are `lumped`, so that they keep their sum."""
-        values = np.zeros(self.nodal.points.size)
+        values: Array = np.zeros(self.nodal.points.size)
         values[self.dofs[: self.owned]] = vector[: self.owned]
         values, count = self.team.sum(values).reshape(-1, 2), len(self.mesh.points)
         if lumped and len(values) > count:
@@ -120,7 +121,7 @@ class Space:
     def parents(self) -> Any:
         """Sparse (all nodes, the mesh's nodes): an added node is the mean of its edge's ends or its cell's corners."""
         count, edges = len(self.mesh.points), cell_edges(self.nodal)
-        pairs = [np.tile(np.arange(count), (2, 1)), [np.repeat(edges.middle, 2), edges.nodes.ravel()]]
+        pairs: list[Any] = [np.tile(np.arange(count), (2, 1)), [np.repeat(edges.middle, 2), edges.nodes.ravel()]]
         pairs += [[np.repeat(b.nodes[:, 8], 4), b.nodes[:, :4].ravel()] for b in self.nodal.blocks if b.kind == "quad9"]
         rows, columns = np.hstack(pairs)
         used = (rows >= count) | (rows == columns)

@@ -63,7 +63,8 @@ class SuperposedAnalysis(ElasticAnalysis):
         body, displacements, loads = self._body, self._displacements, self._loads
         if displacements is None:
             return np.zeros(len(self.filling.densities))
-        adjoint, values = Adjoint.like(displacements), {**self.named, **samples}
+        adjoint = Adjoint.like(displacements)
+        values: Values = {**self.named, **samples}
         by_work = np.zeros((loads.patterns,) * 2)
         by_readings: dict[Gauge, Array] = {}
         for index in np.unique(columns):

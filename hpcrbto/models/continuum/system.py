@@ -33,7 +33,6 @@ class System:
     def __init__(self, space: Space, fixed: BoolArray, present: BoolArray, settings: Settings) -> None:
         self.space, self.present = space, present
         self.holder: object = None  # whoever factorised last may leave its name here
-        self.factorisations = 0
         number = self._number_nodes()
         self.active = np.repeat(number >= 0, 2)
         self._rows = np.flatnonzero(self.active[: space.owned])
@@ -47,7 +46,7 @@ class System:
         self._ksp = Ksp(self._matrix, space.team, settings, _MULTIGRID)
         self._matrices: Matrices = ()
         self._assemblers: list[Any] = []
-        self._factors = np.zeros(0)
+        self._factors: Array = np.zeros(0)
         self._last_solution: Array | None = None
 
     def factorise(self, matrices: Matrices, factors: Array | None = None) -> None:
@@ -67,7 +66,6 @@ class System:
         entries[self._held_diagonal] = largest
         self._matrix.setValuesCOO(entries)
         self._ksp.factorise()
-        self.factorisations += 1
 
     def solve(self, loads: Array, prescribed: Array | None = None) -> Array:
         """The displacements, shaped as `loads`. Fixed dofs take the `prescribed` values, or 0."""
@@ -116,7 +114,7 @@ class System:
             for part, key in zip(parts, keys, strict=True)
         ]
         rows, columns = (2 * ends.astype(np.int32)[:, None] for ends in np.divmod(pairs, max(count, 1)))
-        return (rows + np.int32([0, 0, 1, 1])).ravel(), (columns + np.int32([0, 1, 0, 1])).ravel()
+        return (rows + corner.ravel() // 2).ravel(), (columns + corner.ravel() % 2).ravel()
 
     def _assemblers_for(self, matrices: Matrices) -> list[Any]:
         """For each block, the sparse matrix from its cells' factors to the entries."""

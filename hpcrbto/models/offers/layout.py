@@ -23,7 +23,7 @@ class Domain:
     resolves_filter: bool  # whether the radius spans enough cells to shape members
     start: Array | None  # the job's `design`
     structural: BoolArray  # (columns,) those that the densities move
-    relievable: BoolArray  # (columns,) those that less material may ease: peaks of stress, and all under self-weight
+    relievable: BoolArray  # (columns,) those that less material may ease: stress peaks, and loads that it causes itself
     stressed: bool  # whether there is a limit on the stress
     held: Callable[[BoolArray], BoolArray]  # those of some cells that the supports hold; not collective
     whole: Callable[[Array], Array]  # from this rank's cells to all; collective

@@ -13,7 +13,7 @@ _CLOSE_IN_BETA = 0.003
 _CLOSE_IN_OVERLOAD = 3e-4
 _MOST_TRIALS = 30
 _SPREADING_PASSES = 3
-_MOST_SPARED = 8
+_CELLS_TO_JUDGE = 2e6  # over all the trials that look for a closer fit
 _LOOSE = 4  # times the above: a structure with that much to spare is worth another search
 
 
@@ -66,7 +66,7 @@ class Delivery:
     def __init__(self, level: Level, merit: Array, ranks: IntArray | None = None) -> None:
         self._level, self._merit, self.ranks = level, merit, ranks
         self._memory = Memory()
-        self.evaluations = 0
+        self.evaluations = self._trials = 0
 
     def trimmed(self, demand: Demand, count: int | None = None) -> Trial:
         def judge(count: int) -> Trial:
@@ -78,9 +78,9 @@ class Delivery:
 
         first = int((self._merit >= 0.5).sum()) if count is None else count
         trial = trim(len(self._merit), judge(first), judge)
-        for _ in range(int(_MOST_SPARED * self._level.domain.effort**2)):
-            if trial.overload > 0 or trial.spare < _LOOSE or self.ranks is None or not trial.count:
-                break
+        budget = self._trials + np.clip(_CELLS_TO_JUDGE / len(self._merit), 10, 120) * self._level.domain.effort**4
+        while trial.overload <= 0 and trial.spare >= _LOOSE and trial.count and self._trials < budget:
+            assert self.ranks is not None
             # The next cell to go does too much harm, so it moves to the head of the chain, and others go instead.
             self.ranks = np.where(self.ranks < trial.count, (self.ranks + 1) % trial.count, self.ranks)
             trial = trim(len(self._merit), trial, judge)
@@ -104,10 +104,11 @@ class Delivery:
         return np.argsort(np.argsort(np.round(depth, 6), kind="stable"))
 
     def read(self, demand: Demand, cells: BoolArray) -> Reading:
-        reading = self._level.read(demand, cells * 1.0, self._memory)
+        reading = self._level.read(demand, cells, self._memory)
         if abs(reading.worst.overload) < 1:
             self._memory = Memory(reading.memory.guesses)
         self.evaluations += reading.evaluations
+        self._trials += 1
         return reading
 
 

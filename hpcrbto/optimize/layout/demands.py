@@ -179,7 +179,7 @@ class _Event:
                 continue
             if min(np.abs(old.weights - other.weights).sum() for other in known) > _SAME_SHARES:
                 known.append(old)
-                slack = old.weights[used] @ ((radii[used] - old.radii[used]) / rates[used])
+                slack = float(old.weights[used] @ ((radii[used] - old.radii[used]) / rates[used]))
                 yield self._tangent(1 + len(self._moving) + age, overload - max(slack, 0.0), old)
 
     def _cut(self, key: int, bias: Array) -> Cut:
@@ -188,7 +188,7 @@ class _Event:
         def excess(shift: float) -> float:
             return float(np.log(self.probability(shift * moving - bias) / self._target.pf + 1e-6))
 
-        low, high = surface.span[0], surface.span[1] + bias.max()
+        low, high = surface.span[0], surface.span[1] + float(bias.max())
         hopeless = excess(high) > 0  # limit states that no layout moves fail too often by themselves
         shift = high if hopeless else brentq(excess, low, high, xtol=1e-9) if excess(low) > 0 else low
         crossings = self._crossings(shift * moving - bias)
@@ -200,8 +200,8 @@ class _Event:
         return self._tangent(key, float(shift - bias @ crossings.weights.sum(axis=0)), crossings)
 
     def _tangent(self, key: int, overload: float, crossings: Crossings) -> Cut:
-        used = np.nonzero(crossings.weights)
-        gradient = partial(self._surface.gradient, *used, crossings.radii[used], -crossings.weights[used])
+        rays, columns = used = np.nonzero(crossings.weights)
+        gradient = partial(self._surface.gradient, rays, columns, crossings.radii[used], -crossings.weights[used])
         return Cut(key, overload, crossings.weights.sum(axis=0), gradient)
 
     def _crossings(self, shifts: Array) -> Crossings:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray
+from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.models.offers.layout import Domain
 from hpcrbto.models.offers.plasticity import Plasticity
 from hpcrbto.models.protocol import Analysis, Design
@@ -49,16 +49,16 @@ class Level:
 
         return KDTree(other.domain.mesh.centres()).query(self.domain.mesh.centres())[1]
 
-    def design(self, densities: Array) -> Design:
+    def design(self, densities: Array | BoolArray) -> Design:
         return Design({}, np.asarray(densities[self.owned], dtype=float))
 
-    def objective(self, densities: Array) -> tuple[float, Array]:
+    def objective(self, densities: Array | BoolArray) -> tuple[float, Array]:
         return self.problem.model.objective(self.design(densities))
 
-    def volume_fraction(self, densities: Array) -> float:
+    def volume_fraction(self, densities: Array | BoolArray) -> float:
         return float(np.average(densities, weights=self.domain.areas * ~self.domain.void))
 
-    def read(self, demand: Demand, densities: Array, memory: Memory, stage: Stage | None = None) -> Reading:
+    def read(self, demand: Demand, densities: Array | BoolArray, memory: Memory, stage: Stage | None = None) -> Reading:
         """Of the true structure, or as that stage relaxes it."""
         design = self.design(densities)
         if stage:

@@ -76,7 +76,7 @@ class Rays(Surface):
         margins = bounded(shared_margins(instance, points) / self.scales)
         self._table = margins.reshape(-1, len(self._radii), len(self.scales))
         self.evaluations, self.centre = len(points), margins[0]
-        self.span = (-margins.max() - 1e-6, -margins.min() + 1e-6)
+        self.span = (-float(margins.max()) - 1e-6, -float(margins.min()) + 1e-6)
 
     def roots(self, shifts: Array) -> tuple[Array, Array]:
         failed = self._table < -shifts
@@ -124,7 +124,10 @@ class Planes(Surface):
         self._by_size = by_size[:, owned] / scales[:, None]
         self._steepness = np.maximum(np.linalg.norm(self._normals, axis=1), 1e-4)
         self.evaluations, self.centre = len(margins), np.full(len(self.scales), np.inf)
-        self.span = (-(self._margins + 9 * self._steepness).max(), (15 * self._steepness - self._margins).max())
+        self.span = (
+            -float((self._margins + 9 * self._steepness).max()),
+            float((15 * self._steepness - self._margins).max()),
+        )
 
     def roots(self, shifts: Array) -> tuple[Array, Array]:
         own = self.guesses.columns[:, None] == np.arange(len(shifts))

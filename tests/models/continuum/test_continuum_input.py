@@ -1,0 +1,95 @@
+import os
+import subprocess
+import sys
+
+import meshio
+import numpy as np
+import pytest
+
+from hpcrbto.errors import InputError
+from tests.models.continuum.plates import analysis_of, cantilever, model_of
+from tests.running import ROOT
+
+WALL = {"where": "abs(x - 1) < 0.1", "void": True}
+SWAY = {"response": "displacement", "at": [2, 0.5], "direction": "x", "relative_limit": {"factor": 2}}
+
+
+@pytest.mark.parametrize(
+    ("tables", "key", "words"),
+    [
+        ({"support": []}, "support", "nothing holds"),
+        ({"support": [{"where": "x == 0", "fix": "x"}]}, "support", "slide along y"),
+        ({"support": [{"at": [0, 0]}]}, "support", "rotate"),
+        ({"region": [WALL]}, "support", "the part of 30 cells at"),
+        ({"region": [{"where": "x > 1.8", "void": True}]}, "load[1]", "void region"),
+        ({"load": []}, "load", "is missing"),
+        ({"load": [{"at": [2, 0], "pressure": 1}]}, "load[1]", "needs an edge"),
+        ({"load": [{"at": [2, 0], "force": [0, 0, 1]}]}, "load[1].force", "z component"),
+        ({"load": [{"where": "y == 1", "pressure": "sqrt(x - 1)"}]}, "load[1].pressure", "not a finite"),
+        ({"load": [{"gravity": [0, -1]}]}, "material.density", "is missing"),
+        ({"material": {}, "region": [{"where": "x < 1", "young": 1}]}, "material.young", "36 cells"),
+        ({"material": {"young": 1, "poisson": 0.5}, "model": {"plane": "strain"}}, "material.poisson", "below 0.5"),
+        ({"limit_state": {"s": {"response": "stress"}}}, "limit_state.s.limit", "yield_stress"),
+        ({"limit_state": {"s": {"response": "buckling"}}}, "limit_state.s.response", "bars"),
+        ({"limit_state": {"s": SWAY}}, "limit_state.s.relative_limit", "is 0"),
+        ({"optimize": {"beta": 3, "filter_radius": 0.1}}, "optimize.filter_radius", "below the cell size, 0.1667"),
+        ({"model": {"refine": 12}}, "model.refine", "beyond the limit"),
+    ],
+)
+def test_bad_input_names_its_key_and_cause(tables, key, words):
+    with pytest.raises(InputError) as caught:
+        analysis_of(cantilever(**tables))
+    assert caught.value.key == key
+    assert words in caught.value.cause
+
+
+def test_a_part_that_hangs_by_one_corner_is_not_held():
+    cut = "(x > 1 and y < 0.5) or (x < 1 and y > 0.5)"
+    with pytest.raises(InputError, match="can rotate"):
+        model_of(cantilever(region=[{"where": cut, "void": True}], load=[{"at": [2, 1], "force": [0, 1]}]))
+
+
+def with_design(tmp_path, solid, scale=1.0):
+    mesh = model_of(cantilever((6, 3))).structure.space.mesh
+    densities = solid(*mesh.centres().T) * 1.0
+    points = np.pad(scale * mesh.points, ((0, 0), (0, 1)))
+    meshio.write(
+        tmp_path / "design.xdmf",
+        meshio.Mesh(points, [("quad", mesh.blocks[0].nodes)], cell_data={"density": [densities]}),
+    )
+    return cantilever(model={"design": str(tmp_path / "design.xdmf")})
+
+
+def test_a_design_from_a_coarser_mesh_is_analysed_as_its_shape(tmp_path):
+    job = with_design(tmp_path, lambda x, y: (abs(x - 1) > 1 / 3) | (abs(y - 0.5) > 0.1))
+    hole = cantilever(region=[{"where": "abs(x - 1) < 1/3 and abs(y - 0.5) < 1/6", "void": True}])
+    assert analysis_of(job).respond({}) == pytest.approx(analysis_of(hole).respond({}))
+
+
+def test_a_design_without_a_load_path_or_of_another_domain_is_refused(tmp_path):
+    with pytest.raises(InputError, match="without a path"):
+        model_of(with_design(tmp_path, lambda x, y: abs(x - 1) > 0.3))
+    with pytest.raises(InputError, match="another domain"):
+        model_of(with_design(tmp_path, lambda x, y: x > 0, scale=0.5))
+
+
+def compile_form(**environment):
+    script = (
+        "import numpy as np; from hpcrbto.models.continuum.forms import cell_matrices;"
+        "print(cell_matrices('triangle', np.array([[[0., 0], [1, 0], [0, 1]]]))[0][0, 0, 0, 0])"
+    )
+    settings = {name: value for name, value in os.environ.items() if name not in ("XDG_CACHE_HOME", "CC")}
+    settings |= {"PYTHONPATH": str(ROOT), **{name: str(value) for name, value in environment.items()}}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=settings, timeout=120)
+    assert done.returncode == 0, done.stderr
+    return float(done.stdout)
+
+
+def test_forms_compile_without_a_home_or_a_path_and_past_a_stale_lock(tmp_path):
+    (tmp_path / "home").write_text("a file, so that even root can make nothing under it")
+    bare = {"HOME": tmp_path / "home", "TMPDIR": tmp_path, "PATH": tmp_path / "nowhere"}
+    assert compile_form(**bare) == pytest.approx(0.5)
+    (ready,) = tmp_path.glob("hpcrbto-forms-*/*/*.c.cached")
+    ready.unlink()  # the source without its mark is what FFCx takes for a lock
+    assert compile_form(**bare) == pytest.approx(0.5)
+    assert ready.exists()

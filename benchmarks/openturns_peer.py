@@ -1,0 +1,130 @@
+"""OpenTURNS on a formula job. It runs in a virtual environment of its own, and prints one JSON object.
+
+Usage: python openturns_peer.py rate JOB, or python openturns_peer.py effort JOB EXACT_PF
+"""
+
+import json
+import statistics
+import sys
+import time
+import tomllib
+from pathlib import Path
+
+import openturns as ot
+
+COV, SEEDS, MOST = 0.05, 3, 200_000
+
+
+def marginal(table):
+    kind = table["distribution"]
+    if kind == "uniform":
+        return ot.Uniform(table["lower"], table["upper"])
+    if kind == "exponential":
+        return ot.Exponential(1 / table["mean"])
+    if kind == "normal":
+        return ot.Normal(table["mean"], table["std"])
+    by_moments = {"lognormal": ot.LogNormalMuSigma, "gumbel": ot.GumbelMuSigma}[kind]
+    return by_moments(table["mean"], table["std"]).getDistribution()
+
+
+def event_of(job):
+    formula = job["limit_state"]["g"]["expression"].replace("where(", "if(").replace("pi", "pi_")
+    function = ot.SymbolicFunction(list(job["random"]), [formula])
+    inputs = ot.JointDistribution([marginal(table) for table in job["random"].values()])
+    margin = ot.CompositeRandomVector(function, ot.RandomVector(inputs))
+    return ot.ThresholdEvent(margin, ot.Less(), 0.0), function, inputs
+
+
+def until_cov(algorithm, block, most):
+    algorithm.setBlockSize(block)
+    algorithm.setMaximumOuterSampling(most // block)
+    algorithm.setMaximumCoefficientOfVariation(COV)
+    algorithm.run()
+    return algorithm.getResult()
+
+
+def form_then_importance(event, inputs):
+    solver = ot.Cobyla()
+    solver.setMaximumCallsNumber(2000)
+    solver.setStartingPoint(inputs.getMean())
+    form = ot.FORM(solver, event)
+    form.run()
+    return until_cov(ot.PostAnalyticalImportanceSampling(form.getResult()), 100, MOST // 4)
+
+
+def directional(event, inputs):
+    return until_cov(ot.DirectionalSampling(event), 20, MOST // 40)
+
+
+def sized(make):
+    """A method with a fixed sample: a first run, which is not counted, gives the size that meets COV."""
+
+    def run(event, size):
+        algorithm = make(event)
+        algorithm.setBlockSize(100)
+        algorithm.setMaximumOuterSampling(max(size // 100, 5))
+        algorithm.run()
+        return algorithm.getResult()
+
+    def method(event, inputs):
+        rough = run(event, 1000).getCoefficientOfVariation()
+        return lambda: run(event, min(int(1100 * (rough / COV) ** 2), MOST // 4))
+
+    return method
+
+
+METHODS = {
+    "FORM, then importance": form_then_importance,
+    "directional": directional,
+    "cross-entropy": sized(ot.StandardSpaceCrossEntropyImportanceSampling),
+    "subset": sized(ot.SubsetSampling),
+}
+
+
+def evaluations(method, job, exact):
+    """The median over the seeds, or None unless each met about COV and came within three times that of the truth."""
+    counts = []
+    for seed in range(SEEDS):
+        ot.RandomGenerator.SetSeed(seed)
+        event, function, inputs = event_of(job)
+        try:
+            result, before = method(event, inputs), 0
+            if callable(result):
+                before, result = function.getEvaluationCallsNumber(), result()
+        except Exception:  # its solvers raise several kinds where they fail
+            return None
+        wrong = abs(result.getProbabilityEstimate() / exact - 1) > 3 * COV
+        if wrong or not 0 <= result.getCoefficientOfVariation() <= 1.2 * COV:
+            return None
+        counts.append(function.getEvaluationCallsNumber() - before)
+    return statistics.median(counts)
+
+
+def effort(job, exact):
+    counts = {"Monte Carlo": round((1 - exact) / exact / COV**2)}
+    for name, method in METHODS.items():
+        if count := evaluations(method, job, exact):
+            counts[name] = count
+    return counts
+
+
+def rate(job):
+    """Samples a second, at the best of three block sizes."""
+    rates = []
+    for block in (1000, 10_000, 50_000):
+        algorithm = ot.ProbabilitySimulationAlgorithm(event_of(job)[0], ot.MonteCarloExperiment())
+        samples = 100_000 if len(job["random"]) > 20 else 1_000_000
+        algorithm.setBlockSize(block)
+        algorithm.setMaximumOuterSampling(samples // block)
+        algorithm.setMaximumCoefficientOfVariation(0.0)
+        start = time.process_time()
+        algorithm.run()
+        rates.append(block * algorithm.getResult().getOuterSampling() / (time.process_time() - start))
+    return {"rate": max(rates), "version": ot.__version__}
+
+
+if __name__ == "__main__":
+    ot.Log.Show(ot.Log.NONE)
+    ot.TBB.Disable()
+    stated = tomllib.loads(Path(sys.argv[2]).read_text())
+    print(json.dumps(rate(stated) if sys.argv[1] == "rate" else effort(stated, float(sys.argv[3]))))

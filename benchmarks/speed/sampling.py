@@ -1,0 +1,85 @@
+"""The cost of a sample beside that of its random numbers, and the memory that many samples take."""
+
+import time
+import tomllib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import hpcrbto
+from benchmarks.measure import JOBS, QUICK, run_job, table
+from hpcrbto.parallel.pool import Ranks
+from hpcrbto.probability.streams import generator, normals
+from hpcrbto.reliability import mcs
+from hpcrbto.reliability.interface import Request
+from hpcrbto.study.assemble import problem_of
+
+SAMPLES = 2_000_000 if QUICK else 10_000_000
+CASES = [("compliance", [17, 9]), ("displacement", [17, 9]), ("stress", [5, 3]), ("stress", [17, 9])]
+
+
+def best_seconds(action: Callable[[], object]) -> float:
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        action()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def superposition_row(response: str, nodes: list[int]) -> list[object]:
+    """The bridge with all its bars, and a limit that about one sample in a thousand exceeds."""
+    job = tomllib.loads((JOBS / "bridge.toml").read_text())
+    del job["optimize"]
+    job["model"]["area"], job["model"]["grid"]["nodes"] = 1.0, nodes
+
+    def limit_state(limit: float) -> Any:
+        job["limit_state"] = {"g": {"response": response, "limit": limit}}
+        problem = problem_of(hpcrbto.load_job(job), Ranks.serial())
+        return problem.at(problem.start).limit_state()
+
+    pilot = limit_state(1.0)
+    largest = [pilot.separation.response(normals(generator(0, "limit", k), 500, 3)).max(axis=1) for k in range(10)]
+    sampled = limit_state(float(np.quantile(largest, 0.999)))
+
+    def draw() -> None:
+        for block in range(SAMPLES // 50_000):
+            normals(generator(0, "draw", block), 50_000, 3)
+
+    ours = best_seconds(lambda: mcs.estimate(sampled, Request(cov=1e-6, max_evaluations=SAMPLES), mcs.Options()))
+    drawing = best_seconds(draw)
+    return [
+        response,
+        f"{nodes[0]} × {nodes[1]}",
+        sampled.modes.columns,
+        f"{SAMPLES:,}",
+        f"{ours:.3f}",
+        f"{drawing:.3f}",
+        f"{ours / drawing:.2f}",
+    ]
+
+
+def memory_row(samples: int) -> list[object]:
+    job = {
+        "model": {"kind": "formula"},
+        "random": {"x": {"distribution": "normal", "mean": 0.0, "std": 1.0, "count": 2}},
+        "limit_state": {"g": {"expression": "3 - x1 - x2"}},
+        "reliability": {"method": "mcs", "cov": 1e-6, "max_evaluations": samples},
+    }
+    return [f"{samples:,}", f"{run_job(job).peak_bytes / 2**20:.1f}"]
+
+
+def main() -> None:
+    print(
+        "## Sampling\n\nMonte Carlo by superposition on the bridge's ground structure, with Pf near 0.001, "
+        "in seconds of one core.\n"
+    )
+    header = ["response", "nodes", "columns", "samples", "in all", "random numbers alone", "ratio"]
+    print(table(header, [superposition_row(*case) for case in CASES]))
+    print("\nThe whole command's peak memory.\n")
+    print(table(["samples", "MiB"], map(memory_row, (100_000, 10 * SAMPLES))))
+
+
+if __name__ == "__main__":
+    main()

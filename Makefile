@@ -8,7 +8,7 @@ export PATH := $(PREFIX)/bin:$(PATH)
 BIN := .conda/bin
 INSTALL := $(BIN)/python -m pip install --quiet --root-user-action ignore --no-build-isolation
 
-.PHONY: run env test conformance test-slurm lint bench bench-quick validation
+.PHONY: run env test test-external conformance test-slurm lint bench bench-quick validation
 
 run: $(READY)
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m hpcrbto run "$(JOB)"
@@ -17,6 +17,10 @@ env: $(READY)
 
 test: $(TOOLS)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+# Needs ParaView, Chromium, CalculiX, Gmsh and Xvfb (see scripts/install_viewers.sh), and a package index.
+test-external: $(TOOLS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m external
 
 conformance: $(TOOLS)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m conformance tests/conformance

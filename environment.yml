@@ -14,6 +14,7 @@ dependencies:
   - h5py * mpi_mpich*
   - meshio
   - numba
+  - llvmlite
   - matplotlib-base
   - pydantic
   - rich

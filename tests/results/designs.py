@@ -57,3 +57,15 @@ FORMULA = {
 }
 
 CERTAIN = {name: table for name, table in changed(PLATE, define={"P": 1e5}).items() if name != "random"}
+
+PLASTIC = {
+    "title": "Plastic cantilever",
+    "model": {"kind": "continuum", "grid": {"size": [2.0, 1.0], "cells": [16, 8]}},
+    "material": {"young": 1e3, "law": "plastic", "yield_stress": 1.0, "hardening": 50.0},
+    "random": {"P": {"distribution": "normal", "mean": 0.05, "std": 0.01}},
+    "support": [{"where": "x == 0"}],
+    "load": [{"where": "x == 2 and abs(y - 0.5) <= 0.25", "force": [0.0, "-P"]}],
+    "limit_state": {"sag": {"response": "displacement", "direction": "y", "limit": 0.007}},
+    "reliability": {"verify": False},
+    "optimize": {"beta": 2.0, "strategy": "removal", "max_iterations": 10},
+}

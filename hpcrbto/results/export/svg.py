@@ -17,7 +17,8 @@ def write(run: Finished, path: Path) -> list[str]:
         body = bars(camera, mesh.points[mesh.blocks[0].nodes], bar_widths(areas), [INK] * len(areas), tips)
     else:
         loops = (" ".join(f"{x:.3f},{y:.3f}" for x, y in camera.flat(loop)) for loop in plate_of(mesh).loops())
-        body = f'<desc>{SMOOTHED}</desc><path fill="{INK}" fill-rule="evenodd" d="{"".join(f"M{loop}z" for loop in loops)}"/>'
+        outline = "".join(f"M{loop}z" for loop in loops)
+        body = f'<desc>{SMOOTHED}</desc><path fill="{INK}" fill-rule="evenodd" d="{outline}"/>'
     forces = data["load"] if data["load"].any() else data["load_failure"]
     actions = (
         supports(camera, mesh.points, data["fixed"][:, :dimension] > 0),

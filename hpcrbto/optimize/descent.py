@@ -145,7 +145,7 @@ def _stale(program: Program, state: Descent, x: Array, reading: Reading) -> bool
 def _concluded(program: Program, state: Descent) -> Descent:
     """Finishes, or renews the basis, once the steps promise or bring next to nothing."""
     formulation, count = program.formulation, len(program.free)
-    coarse = formulation.rough or len(state.x) > FEW_VARIABLES
+    coarse = formulation.rough or len(state.x) > (FEW_VARIABLES if formulation.exact else 30)
     tolerance = 1e-4 if coarse else min(formulation.precision * max(count / 4, 1) ** 2, 2e-5)
     tolerance = max(tolerance, 0.02 * float((state.noise / state.units[1:] * state.stepper.multipliers).sum()))
     state = replace(state, quiet=state.quiet + 1 if _promises_little(state, tolerance) else 0)

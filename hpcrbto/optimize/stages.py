@@ -14,11 +14,12 @@ from hpcrbto.optimize.problem import Problem
 from hpcrbto.optimize.program import Program
 
 MAX_ITERATIONS = 2000
-_GROUND, _SEED_CUT, _SEED_FLOOR = 40, 5e-3, 1e-3
-_LAYOUT_ROUNDS = ((60, 0.1), (40, 0.03), (30, 0.01), (30, 0.01), (30, 0.01), (30, 0.01))
+_GROUND = 40  # from this many sizes up, a truss starts from a convex layout
+_SEED_FLOOR = 1e-3  # of the largest area, for the bars that such a layout lacks
+_LAYOUT_ROUNDS = ((60, 0.1), (40, 0.03), *[(30, 0.01)] * 4)  # steps, and the relaxation as a share of the mean area
+_SURCHARGE, _THIN = 0.3, 0.05  # on bars below this share of the typical area
+_SEED_CUT, _LAYOUT_CUT, _FINAL_CUT = 5e-3, 2e-3, 2e-4  # the shares of the weight that may be dropped at once
 _WORKING_SETS = 5
-_SURCHARGE, _THIN = 0.3, 0.05
-_LAYOUT_CUT, _FINAL_CUT = 2e-3, 2e-4  # the shares of the weight that may be dropped at once
 
 
 def continuum_refusal(task: Task, name: str) -> str | None:
@@ -35,7 +36,10 @@ def solve(task: Task, *stages: Formulate) -> Outcome:
         program, state = run.sized(task.previous.problem, task.previous.x, stages[-1:], earlier)
     else:
         program, state = run.best_start()
-    while state.converged and (smaller := trimming.trimmed(*_design(program, state), _FINAL_CUT, run.overload)):
+    while state.converged:
+        share = _LAYOUT_CUT if program.size > _GROUND and not task.previous else _FINAL_CUT
+        if not (smaller := trimming.trimmed(*_design(program, state), share, run.overload)):
+            break
         program, state = run.sized(*smaller, stages[-1:])
     return run.outcome(program, state)
 
@@ -45,7 +49,9 @@ class _Run:
 
     def __init__(self, task: Task, stages: Sequence[Formulate]) -> None:
         self._task, self._stages = task, stages
-        self._limit = task.max_iterations or MAX_ITERATIONS
+        # What did not settle once will hardly do so in each further round of calibration.
+        unsettled = task.previous is not None and not task.previous.converged
+        self._limit = task.max_iterations or (MAX_ITERATIONS // 10 if unsettled else MAX_ITERATIONS)
         self._descents: list[Descent] = []
         self._evaluations = 0
 

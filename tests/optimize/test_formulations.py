@@ -76,7 +76,7 @@ def test_a_sharp_tail_has_the_normal_quantile():
 
 
 def test_thinning_a_band_keeps_each_columns_weight():
-    levels = np.random.default_rng(0).normal(size=(5000, 3)) + [2.0, 2.5, 3.5]
+    levels = np.random.default_rng(0).normal(size=(5000, 3)) + np.array([2.0, 2.5, 3.5])
     tail = Tail(levels, np.full(5000, 2e-4), Modes.one_each(("a", "b", "c")), "system", 0.1, 0.5)
     band = tail.band(tail.quantile(0.05))
     _, columns, weights = band.entries(60)

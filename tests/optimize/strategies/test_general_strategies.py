@@ -7,8 +7,9 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import hpcrbto
+from benchmarks.killing import answer, kill_repeatedly
 from hpcrbto.errors import InputError
-from tests.running import JOBS, run_job
+from tests.running import JOBS, run_job, write_job
 
 STRATEGIES = ["ria", "pma", "sora", "single-loop", "ecard", "polytope"]
 UNCHECKED = ["reliability.verify=false", "reliability.max_evaluations=8000"]
@@ -242,3 +243,18 @@ def test_a_safety_factor_is_refused_where_the_mean_load_is_zero():
 def test_two_ranks_find_the_design_of_one(tmp_path):
     job = tomllib.loads((JOBS / "cantilever-beam.toml").read_text())
     assert run_job(job, tmp_path, ranks=2, overrides=UNCHECKED).summary["design"] == run(job, *UNCHECKED).design
+
+
+@pytest.mark.parametrize("choice", ["optimize.strategy=ecard", "reliability.method=form"])
+def test_a_killed_design_resumes_to_the_same_result(choice, tmp_path):
+    job = hanger(
+        random={"P": {"distribution": "gumbel", "mean": 1.0, "std": 0.2}},
+        load=[{"at": [1.0, 0.0], "force": ["P - 1", "-P"]}],
+        optimize={"beta": 3.0},
+    )
+    path, overrides = write_job(job, tmp_path), [choice, "reliability.verify=false", "reliability.max_evaluations=1000"]
+    undisturbed = run_job(path, tmp_path, overrides=overrides)
+    kills, _ = kill_repeatedly(path, tmp_path / "killed", overrides, ranks=1, kills=2, spacing=8, seed=0)
+    run_job(path, tmp_path, overrides=overrides, folder=tmp_path / "killed")
+    assert kills
+    assert answer(tmp_path / "killed") == answer(undisturbed.folder)

@@ -162,13 +162,23 @@ class _Conditional:
         kept = tuple(part for event in wanted for part in self._gradient_terms(source, event, points, roots, tails))
         evaluations = sum(calls) if self.whole else count
         return Tally.of(
-            count, evaluations, values, self._nearest(points, roots), Undefined.of(points, roots.middle), kept
+            count, evaluations, values, self._nearest(points, roots), self._undefined(points, roots, tail), kept
         )
 
     def _at(self, points: Array, rows: IntArray, columns: IntArray, positions: Array) -> Array:
         moved, along = points[rows], np.flatnonzero(self.chosen[columns] != NONE)
         moved[along, self.chosen[columns[along]]] = positions[along]
         return moved
+
+    def _undefined(self, points: Array, roots: Roots, tail: Array) -> Undefined:
+        """The samples that are NaN all along their coordinates, and the tails in which others turn so."""
+        rows, turning = roots.rows[roots.undefined], roots.undefined
+        masses = (np.isnan(roots.middle) & roots.always).any(axis=1).astype(float)
+        np.maximum.at(masses, rows, tail[turning])
+        examples, beyond = points.copy(), roots.positions + np.where(roots.rising, -0.1, 0.1)
+        examples[rows] = self._at(points, rows, roots.columns[turning], beyond[turning])
+        noticeable = masses > 1e-6 * max(tail.max(initial=0.0), roots.always.any())
+        return Undefined.of(examples, noticeable, len(points), masses)
 
     def _nearest(self, points: Array, roots: Roots) -> Nearest:
         positions = np.full(roots.always.shape, np.inf)

@@ -16,7 +16,7 @@ from hpcrbto.reliability.sampling.mixture import PLAIN_SHARE, Mixture
 from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
 from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
 from hpcrbto.reliability.sampling.survey import Survey, survey
-from hpcrbto.reliability.sampling.tally import Nearest, Tally
+from hpcrbto.reliability.sampling.tally import Tally
 
 PILOT_SHARE = 0.4
 """Of the evaluations, at most."""
@@ -81,12 +81,11 @@ def sampler(limit_state: LimitState, request: Request, mixture: Mixture, evaluat
         points = mixture.draw(source, count)
         if bands:
             margins = limit_state.margins(points)
-            failed, kept = Failures.of(events, points, margins), bands.collect(points, margins, mixture.weights(points))
+            failed, kept = Failures.of(events, margins), bands.collect(points, margins, mixture.weights(points))
         else:
             failed, kept = Failures.by_signs(limit_state, events, points), ()
         points = points[failed.rows]
-        values = failed.counts * mixture.weights(points)[:, None]
-        return Tally.of(count, count, values, Nearest.of(points, failed.counts), failed.undefined, kept)
+        return failed.tally(count, points, mixture.weights(points), kept)
 
     rows = range(1, cached_rows(limit_state) + 1)
     weighted = Sampler("importance", limit_state, request, draw, rows, signs_only=not bands, state=state)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hpcrbto.arrays import Array
+from hpcrbto.arrays import Array, BoolArray
 
 _TAIL = 0.025
 
@@ -39,16 +39,17 @@ def skewed_interval(pf: float, std_error: float, count: float = np.inf) -> tuple
 
 @dataclass(frozen=True)
 class Undefined:
-    """How many of the points evaluated had a NaN margin, and the first of them. Add these in a fixed order."""
+    """The mass of the samples with a NaN margin, out of `among`, and the first of them. Add these in a fixed order."""
 
-    count: int = 0
+    count: float = 0.0
     among: int = 0
     example: Array | None = None
 
     @classmethod
-    def of(cls, points: Array, margins: Array) -> "Undefined":
-        rows = np.flatnonzero(np.isnan(margins).any(axis=1))
-        return cls(len(rows), len(points), points[rows[0]].copy() if len(rows) else None)
+    def of(cls, points: Array, undefined: BoolArray, among: int, weights: Array | float = 1.0) -> "Undefined":
+        """With `weights`, the share is that of plain samples, however the points were drawn."""
+        example = points[undefined.argmax()].copy() if undefined.any() else None
+        return cls(float(np.sum(undefined * weights)), among, example)
 
     def __add__(self, other: "Undefined") -> "Undefined":
         example = other.example if self.example is None else self.example
@@ -58,6 +59,6 @@ class Undefined:
         if self.example is None:
             return ()
         return (
-            f"a limit state is NaN for {100 * self.count / self.among:.3g}% of the samples "
-            f"({self.count} of {self.among}), which count as failed; for example at {describe(self.example)}",
+            f"a limit state is NaN for {100 * self.count / self.among:.3g}% of the samples, "
+            f"which count as failed; for example at {describe(self.example)}",
         )

@@ -7,11 +7,11 @@ import numpy as np
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
 from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample, shared
-from hpcrbto.reliability.sampling.events import Events, failing_rows
+from hpcrbto.reliability.sampling.events import Events
 from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried, target_pf
 from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
-from hpcrbto.reliability.sampling.tally import Nearest, Tally
+from hpcrbto.reliability.sampling.tally import Tally
 
 _FEWEST_PROBES = 100
 _PATIENCE = 2.0  # nominal seconds without a failure, after which it asks whether there can be one
@@ -33,7 +33,7 @@ def estimate_within(limit_state: LimitState, request: Request, evaluations: int,
     first = first_stage(limit_state, request)
     patience = int(np.clip(_PATIENCE / seconds_per_sample(limit_state), 4 * first, max(2e6, 4 * first)))
     tally, stages = plain.converge(first, evaluations - spent, min(patience, 0.95 * (evaluations - spent)))
-    if tally.sums.any() or request.gradient or request.previous or tally.units >= evaluations - spent:
+    if plain.met_failure(tally) or request.gradient or request.previous or tally.units >= evaluations - spent:
         return plain.estimate(tally, spent, stages)
     probes = min(first, evaluations - spent - tally.units)
     probes *= probes >= _FEWEST_PROBES
@@ -64,11 +64,10 @@ def sampler(limit_state: LimitState, request: Request, evaluations: int) -> tupl
         points = normals(source, count, limit_state.dimension)
         if bands:
             margins = limit_state.margins(points)
-            failed, kept = Failures.of(events, points, margins), bands.collect(points, margins, 1.0)
+            failed, kept = Failures.of(events, margins), bands.collect(points, margins, 1.0)
         else:
             failed, kept = Failures.by_signs(limit_state, events, points), ()
-        nearest = Nearest.of(points[failed.rows], failed.counts)
-        return Tally.of(count, count, failed.counts, nearest, failed.undefined, kept)
+        return failed.tally(count, points[failed.rows], np.ones(len(failed.rows)), kept)
 
     rows = range(1, cached_rows(limit_state, not bands) + 1)
     return Sampler("mcs", limit_state, request, draw, rows, signs_only=not bands, binomial=True, state=state), spent
@@ -77,4 +76,5 @@ def sampler(limit_state: LimitState, request: Request, evaluations: int) -> tupl
 def _fails_far_out(limit_state: LimitState, request: Request, count: int) -> bool:
     points = normals(generator(request.seed, f"{request.purpose}/far"), count, limit_state.dimension)
     points *= np.linspace(1.5, 4.0, count)[:, None]
-    return any(shared(limit_state, lambda piece: len(failing_rows(limit_state.margins(piece))) > 0, points))
+    columns = np.unique(np.concatenate([limit_state.modes.columns_of(event) for event in request.events]))
+    return any(shared(limit_state, lambda piece: not (limit_state.margins(piece)[:, columns] >= 0).all(), points))

@@ -15,7 +15,8 @@ from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Estimate, LimitState, Request, Separation
 from hpcrbto.reliability.intervals import Undefined
 from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample
-from hpcrbto.reliability.sampling.events import Events, failing_rows
+from hpcrbto.reliability.sampling.events import Events
+from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
 from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
@@ -80,10 +81,10 @@ def _sampler(
         met = separation.capacity(paired(index[:, :1] if apart else index)).reshape(sets, -1, capacities, columns)
         with np.errstate(invalid="ignore"):
             margins = (met - separation.response(points).reshape(sets, size, 1, columns)).reshape(-1, columns)
-        rows = failing_rows(margins)
-        counts, failing = events.counts(~(margins[rows] >= 0)), paired(rows)
+        failed = Failures.of(events, margins)
+        rows, counts, failing = failed.rows, failed.counts, paired(failed.rows)
         values = np.column_stack([np.bincount(rows // pairs, count, sets) for count in counts.T]) / pairs
-        undefined = replace(Undefined.of(failing, margins[rows]), among=len(margins))
+        undefined = Undefined.of(failing, failed.undefined, len(margins))
         few = index[:, np.arange(banded) % size, np.arange(banded) % capacities].reshape(-1, 1)
         near = bands.collect(few.astype(float), margins[few.ravel()], 1 / banded) if bands else ()
         kept = tuple(replace(band, points=paired(band.points.astype(int))) for band in near)

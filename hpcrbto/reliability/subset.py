@@ -19,7 +19,8 @@ from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
 from hpcrbto.reliability.intervals import Undefined
 from hpcrbto.reliability.sampling.blocks import cached_rows
-from hpcrbto.reliability.sampling.events import Events, failing_rows, levels, lowest
+from hpcrbto.reliability.sampling.events import Events, levels, lowest
+from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.reliability.sampling.ladder import climb
 from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
 from hpcrbto.reliability.sampling.scout import Scout, particles, proposals
@@ -144,12 +145,13 @@ def _sampler(limit_state: LimitState, request: Request, event: Event, state: Map
             points, margins = (np.concatenate(parts) for parts in zip(*chain, strict=True))
             roots = np.tile(roots[thinned], len(chain))
         kept = bands.collect(points, margins, weight) if bands else ()
-        undefined, rows = Undefined.of(points, margins), failing_rows(margins)
-        counts = events.counts(~(margins[rows] >= 0))
-        families, family = np.unique(roots[rows], return_inverse=True)
+        failed = Failures.of(events, margins)
+        points, counts = points[failed.rows], failed.counts
+        undefined = Undefined.of(points, failed.undefined, count, weight)
+        families, family = np.unique(roots[failed.rows], return_inverse=True)
         values = np.zeros((len(families), events.count))
         np.add.at(values, family, weight * counts)
-        return Tally.of(count, evaluations, values, Nearest.of(points[rows], counts), undefined, kept)
+        return Tally.of(count, evaluations, values, Nearest.of(points, counts), undefined, kept)
 
     rows = range(_FEWEST_ROOTS, max(cached_rows(limit_state), _FEWEST_ROOTS) + 1)
     work = 1 + _CROWDING * len(rungs)

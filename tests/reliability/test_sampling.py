@@ -1,5 +1,6 @@
 """What every sampling method must do, on limit states whose probabilities have closed forms."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -145,11 +146,18 @@ def test_both_regions_of_a_parabola_count(name):
 
 
 @each_method
-def test_nan_fails_and_is_reported_with_an_example(name):
-    broken = separated(2, lambda u: 3 + u[:, :1], lambda u: np.where(u[:, 1:] < -2.5, np.nan, 0.0), [0])
-    result = estimate(name, replace(broken, describe=lambda point: f"E = {point[1]:.1f}"))
+@pytest.mark.parametrize("side", ["capacity", "response"])
+def test_nan_fails_and_is_reported_with_its_share_and_an_example(name, side):
+    def root(u):
+        return np.where(u[:, 1:] < -2.5, np.nan, 0.0)
+
+    broken = separated(2, lambda u: 3 + u[:, :1], root, [0])
+    if side == "capacity":
+        broken = separated(2, root, lambda u: -3 - u[:, :1], [1])
+    result = estimate(name, replace(broken, describe=lambda point: f"E = {point[1]:.2f}"))
     assert agrees(result.system, 1 - ndtr(3) * ndtr(2.5))
-    assert any("NaN" in text and "%" in text and "E = -" in text for text in result.warnings)
+    share, example = re.search(r"NaN for (\S+)% .* E = (\S+)", result.warnings[0]).groups()
+    assert float(share) == pytest.approx(100 * ndtr(-2.5), rel=0.2) and float(example) <= -2.5
 
 
 @each_method

@@ -84,6 +84,9 @@ class Sampler:
             rows = range(min(int(np.clip(units / 8, *_SCREENED_BATCH)), rows[-1]), rows.stop)
         return run_blocks(self.limit_state, self.draw, max(units, 1), rows, seconds, self.request.seed, purpose)
 
+    def met_failure(self, tally: Tally) -> bool:
+        return any(tally.sums[position(event)] for event in self.request.events)
+
     def needed(self, tally: Tally) -> float:
         """The number of units that would meet `cov`; inf if nothing has failed and there is no target."""
         wanted = [position(event) for event in self.request.events]
@@ -105,7 +108,7 @@ class Sampler:
         stages = list(sizes)
         slack = _SLACK**2 if "stages" in self.state else 1.0
         while (needed := self.needed(tally)) > slack * tally.units:
-            goal = min(1.05 * needed, _GROWTH * tally.units, math.inf if tally.sums.any() else hopeless)
+            goal = min(1.05 * needed, _GROWTH * tally.units, math.inf if self.met_failure(tally) else hopeless)
             more = min(math.ceil(goal) - tally.units, int((evaluations - tally.evaluations) / self.work))
             if more < (1 if self.work == 1 else max(1, 0.02 * tally.units)):
                 break
@@ -125,7 +128,7 @@ class Sampler:
             tally, stages = self.converge(first, evaluations - spent, hopeless=20 * first)
             return self.estimate(tally, spent, stages)
         pilot = self.run(min(first // 2, int((evaluations - spent) / self.work) // 10), "pilot")
-        needed = self.needed(pilot) if pilot.sums.any() else 20 * first
+        needed = self.needed(pilot) if self.met_failure(pilot) else 20 * first
         return self.presized(max(needed, first), evaluations, spent + pilot.evaluations)
 
     def presized(self, needed: float, evaluations: int, spent: int) -> Estimate:

@@ -97,6 +97,7 @@ class Roots:
     positions: Array
     rising: BoolArray  # then it fails below the root
     slopes: Array  # of the margin, or 0 at a jump
+    undefined: BoolArray  # whether it fails there by turning NaN
     always: BoolArray  # (samples, columns) fails all along
     middle: Array  # (samples, columns) the margins with the chosen coordinates at 0
 
@@ -123,8 +124,9 @@ class Thresholds:
         rows, columns = np.nonzero(~np.isnan(ends) & (self.chosen != NONE))
         values = values[:, rows, columns].T
         ends = self.nodes[ends[rows, columns].astype(int)[:, None] + [0, 1]]
+        undefined, values = np.isnan(values).any(axis=1), np.fmax(values, -np.inf)
         rising, finite = values[:, 0] < 0, np.isfinite(values).all(axis=1)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             slopes = np.where(finite, (values[:, 1] - values[:, 0]) / (ends[:, 1] - ends[:, 0]), 0.0)
             positions = np.where(finite, ends[:, 0] - values[:, 0] / slopes, ends.mean(axis=1))
         rank = self._ranks(rows, columns, np.where(rising, -positions, positions))
@@ -137,11 +139,12 @@ class Thresholds:
             return self._packed(points, responses, rows[pair], columns[pair], rank[pair], at) / sizes[which]
 
         positions[solved], smooth = refine(margins, ends[solved], values[solved] / sizes[:, None], 1e-6)
+        undefined[solved] &= ~smooth
         if exact_slopes:
             above, below = (margins(np.arange(len(solved)), positions[solved] + step) for step in (1e-4, -1e-4))
             with np.errstate(invalid="ignore"):
                 slopes[solved] = np.where(smooth & np.isfinite(above - below), sizes * (above - below) / 2e-4, 0.0)
-        return Roots(rows, columns, positions, rising, slopes, always, middle)
+        return Roots(rows, columns, positions, rising, slopes, undefined, always, middle)
 
     def _scan(self, points: Array, responses: Array) -> tuple[Array, Array, BoolArray, Array]:
         """The node before each change of sign (or NaN), the margins on both sides, and two fields of `Roots`."""
@@ -151,9 +154,9 @@ class Thresholds:
             moved[:, self.used] = node
             with np.errstate(invalid="ignore"):
                 margins = self.capacity(moved) - responses
-            middle, margins = margins if node == 0 else middle, np.fmax(margins, -np.inf)
+            middle = margins if node == 0 else middle
             if before is not None:
-                changed = np.nonzero((margins < 0) != (before < 0))
+                changed = np.nonzero((margins >= 0) != (before >= 0))
                 ends[changed], values[0][changed], values[1][changed] = index - 1, before[changed], margins[changed]
             before = margins
         return ends, values, np.isnan(ends) & ~(middle >= 0), middle

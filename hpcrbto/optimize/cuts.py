@@ -25,7 +25,7 @@ class Cuts:
         """With the tangents of these rows at `step`, and without the oldest."""
         origins = np.tile(step, (len(rows), 1))
         pairs = zip(vars(self).values(), (rows, origins, values[rows], slopes[rows]), strict=True)
-        return Cuts(*(np.concatenate(pair)[-min(2 * len(step) + 4, _MOST) :] for pair in pairs))  # type: ignore[arg-type]
+        return Cuts(*(np.concatenate(pair)[-min(2 * len(step) + 4, _MOST) :] for pair in pairs))
 
     def seen_from(self, step: Array) -> "Cuts":
         return Cuts(self.rows, self.origins - step, self.values, self.slopes)

@@ -1,5 +1,6 @@
 """The loop behind the general strategies: step, renew the basis when that is due, and save."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -116,6 +117,7 @@ def _iterate(program: Program, state: Descent) -> Descent:
         scaled = line.gradients[rows] * (line.units[rows] / state.units[1:])[:, None] * program.spans(trial)
         return scaled[:, program.free]
 
+    shorter: sqp.State | mma.State | None
     if optimiser is sqp:
         shorter = sqp.retreat(state.stepper, seen, program.space(state.x, move), slopes)
     else:
@@ -166,7 +168,7 @@ def _concluded(program: Program, state: Descent) -> Descent:
     return _renewed(program, replace(state, quiet=0, cycles=state.cycles + 1), _rebased)
 
 
-def _renewed(program: Program, state: Descent, then: Any) -> Descent:
+def _renewed(program: Program, state: Descent, then: Callable[[Program, Descent, Reading], Descent]) -> Descent:
     basis = program.formulation.renew(state.x, state.basis)
     return then(program, replace(state, renewed_at=state.x, age=0), program.formulation.read(state.x, basis))
 

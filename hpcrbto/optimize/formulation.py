@@ -51,7 +51,7 @@ class Formulation(ABC):
     exact: bool = True  # False: the gradients are not quite those of the values
     methods: tuple[str, ...] | None = None  # those that its own analysis stands for; None if that is no question
     extras: Extras = Extras()
-    spreads: tuple[float, ...] = (1.5,)  # of the loads, for the first layout of a ground structure
+    spread: float = 1.5  # times the scatter of the loads, for the first layout of a ground structure
 
     def __init__(self, task: Task, problem: Problem, rough: bool) -> None:
         self.task, self.problem, self.rough = task, problem, rough

@@ -65,7 +65,7 @@ def radii(probe: Probe, targets: Sequence[Target], previous: Planes | None) -> A
 
 def searched(probe: Probe, columns: IntArray, radius: Array, previous: Planes | None, several: bool = True) -> Planes:
     """By a full inverse reliability analysis."""
-    start = previous and WorstPoints(previous.points, previous.columns, previous.margins, 0, True)
+    start = WorstPoints(previous.points, previous.columns, previous.margins, 0, True) if previous else None
     found = worst_points(probe.limit_state, radius, columns, start, several)
     probe.evaluations += found.evaluations
     return linearised(probe, found.points, found.columns, found.margins)

@@ -98,7 +98,7 @@ class Sampled(Formulation):
     def read(self, x: Array, basis: Cloud) -> Reading:
         tails, quantiles = self._quantiles(x, basis)
 
-        band = cache(lambda row: tails[row].band(quantiles[row]))
+        band = cache(lambda row: tails[row].band(float(quantiles[row])))
 
         def jacobian(rows: IntArray) -> Array:
             gradients = np.array([self.gradient(x, basis, band(row)) for row in rows])
@@ -217,5 +217,5 @@ def _centres(found: Planes, modes: Modes, targets: tuple[Target, ...]) -> Array:
     betas, used = found.betas(), np.zeros(len(found.columns), bool)
     for target in targets:
         mine = np.isin(found.columns, modes.columns_of(target.event))
-        used |= mine & (betas <= max(betas[mine].min(), target.beta) + 2.0)
+        used |= mine & (betas <= betas[mine].min().clip(target.beta) + 2.0)
     return found.points[used]

@@ -149,10 +149,10 @@ class _Run:
 
     def _seeded(self, problem: Problem, x: Array) -> tuple[Problem, Array]:
         """Other bars may grow from a floor. Under limits on single bars they go: each would be a constraint."""
-        found = [layouts.stiffest(problem, x, spread) for spread in self._stages[0](self._task, problem, True).spreads]
-        if any(sizes is None for sizes in found):
+        sizes = layouts.stiffest(problem, x, self._stages[0](self._task, problem, True).spread)
+        if sizes is None:
             return problem, x
-        named, sizes = x[: len(problem.named)], np.mean(found, axis=0)
+        named = x[: len(problem.named)]
         scale = problem.design(x).sizes[0]
         if problem.model.offer(Relaxation) and trimming.can_vanish(problem):
             x = trimming.resized(problem, np.concatenate([named, scale * (sizes + 1e-6)]), self.overload)

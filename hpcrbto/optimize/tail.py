@@ -22,7 +22,7 @@ class Band:
     def entries(self, room: int) -> tuple[IntArray, IntArray, Array]:
         """The weights as samples, columns and values, thinned to about `room` of them."""
         weights, count = self.weights.ravel(), max(len(self.columns), 1)
-        entries = np.flatnonzero(weights > 1e-8 * weights.max(initial=0.0))
+        entries: IntArray = np.flatnonzero(weights > 1e-8 * weights.max(initial=0.0))
         entries, weights = _thinned(entries, weights[entries], count, room)
         return self.samples[entries // count], self.columns[entries % count], weights
 
@@ -50,7 +50,7 @@ class Tail:
 
     def quantile(self, pf: float) -> float:
         """The shift at which the probability is `pf`."""
-        pf = min(pf, 0.99 * self._weights.sum())
+        pf = min(pf, 0.99 * float(self._weights.sum()))
         if self.undefined >= pf:
             return -np.inf
         least, weights = self._least.ravel(), np.repeat(self._weights, self._least.shape[1])

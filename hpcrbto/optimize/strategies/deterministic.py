@@ -55,7 +55,7 @@ def _layout() -> ModuleType:
 class Factored(Formulation):
     """One constraint for each column, or for a rough layout among many bars their soft minimum."""
 
-    spreads = (0.0,)
+    spread = 0.0
 
     def __init__(self, factor: float, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)

@@ -73,7 +73,7 @@ def _regions(task: Task, modes: Modes) -> list[tuple[int, IntArray]]:
     regions = []
     for number, target in enumerate(task.targets):
         columns = modes.columns_of(target.event)
-        cuts = np.flatnonzero(np.diff(modes.mode)) + 1 if target.event == "sum" else []
+        cuts = np.flatnonzero(np.diff(modes.mode)) + 1 if target.event == "sum" else np.zeros(0, int)
         regions += [(number, part) for part in np.split(columns, cuts)]
     return regions
 

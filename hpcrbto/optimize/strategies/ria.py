@@ -57,7 +57,7 @@ class Indices(Formulation):
 
     def renew(self, x: Array, basis: Assessment | None) -> Assessment:
         margins = self._pilot(x)[1]
-        return Assessment(basis and basis.estimate, spreads(margins))
+        return Assessment(basis.estimate if basis else None, spreads(margins))
 
     def read(self, x: Array, basis: Assessment) -> Reading:
         targets, assessor = self.task.targets, self.task.assessor
@@ -103,15 +103,15 @@ class Indices(Formulation):
             by_size = None if found.size_gradient is None else factor * found.size_gradient
             return found.beta, replace(found, points=points, size_gradient=by_size)
         # Nearly every sample fails, so Pf has no slope. The mean of the least margin has one.
-        points, margins = self._pilot(x)
+        pilot, margins = self._pilot(x)
         columns = self.problem.at(x).analysis.modes.columns_of(target.event)
         scaled = levels(margins, basis.scales)[:, columns]
         usable = np.isfinite(scaled).all(axis=1)
         if not usable.any():
             return -np.inf, Probability(1.0)
         weakest, level = columns[scaled[usable].argmin(axis=1)], scaled[usable].min(axis=1).mean()
-        weighted = WeightedPoints(points[usable], weakest, 1 / (usable.sum() * basis.scales[weakest]))
-        return float(min(target.beta, 0.0) - _FAR + min(level, 2.0)), Probability(1.0, points=weighted)
+        weighted = WeightedPoints(pilot[usable], weakest, 1 / (usable.sum() * basis.scales[weakest]))
+        return float(min(target.beta, 0.0) - _FAR + min(float(level), 2.0)), Probability(1.0, points=weighted)
 
     def _gradient(self, x: Array, found: Probability) -> Array:
         if found.points is not None and len(found.points.weights):

@@ -10,11 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray
+from hpcrbto.arrays import Array
 from hpcrbto.errors import InputError
-from hpcrbto.optimize.formulation import Formulation, Reading
+from hpcrbto.optimize.expanded import OnMoments, Slopes
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.means import at_means
 from hpcrbto.optimize.problem import Problem, shared_margins
 from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.probability.streams import generator, normals
@@ -83,44 +82,25 @@ def _chosen(outcomes: list[Outcome], task: Task, most: float) -> Outcome:
     return replace(best, estimate=estimate, assessments=1)
 
 
-class Spread(Formulation):
+class Spread(OnMoments):
     """Each column's mean plus `factor` standard deviations stays within `level` times its capacity."""
-
-    tolerance = 1e-7
 
     def __init__(self, factor: float, level: float, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)
         self._factor, self._level = factor, level
 
-    def overload(self, x: Array) -> float:
-        return float(1 - self.read(x, self.renew(x, None)).margins.min())
+    def constraints(self, x: Array, moments: Moments, scales: Array) -> tuple[Array, Slopes]:
+        def slopes(row: int) -> tuple[Array, Array]:
+            on_means = (np.arange(len(scales)) == row) / (scales * self._level)
+            return on_means, -self._factor * on_means
 
-    def renew(self, x: Array, basis: Array | None) -> Array:
-        """What each response is measured against."""
-        capacity = at_means(self.problem, x)[0]
-        return np.where(np.isfinite(capacity) & (capacity != 0), np.abs(capacity), 1.0)
+        return 1 - (1 - (moments.mean - self._factor * moments.std) / scales) / self._level, slopes
 
-    def read(self, x: Array, basis: Array) -> Reading:
-        def margins(moments: Moments) -> Array:
-            shares = 1 - (moments.mean - self._factor * moments.std) / basis
-            return np.nan_to_num(1 - shares / self._level, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-
-        moments = self._moments(x)
-
-        def jacobian(rows: IntArray) -> Array:
-            by_name = self.problem.named_differences(x, lambda moved: margins(self._moments(moved)))
-            weights = (rows[:, None] == np.arange(len(basis))) / (basis * self._level)
-            by_size = [moments.gradient(row, -self._factor * row) for row in weights]
-            return np.hstack([by_name.reshape(-1, len(basis)).T[rows], np.array(by_size).reshape(len(rows), -1)])
-
-        return Reading(margins(moments), jacobian, basis)
-
-    def _moments(self, x: Array) -> Moments:
+    def moments(self, x: Array) -> Moments:
+        """From samples, where the model has no expansion."""
         instance = self.problem.at(x)
-        expansion = instance.limit_state().moments
-        if expansion is not None:
-            self.evaluations += 1
-            return expansion()
+        if instance.limit_state().moments is not None:
+            return super().moments(x)
         points = normals(generator(self.task.assessor.request.seed, "robust"), _PAIRS, instance.variables.dimension)
         points = np.concatenate([points, -points]) / points.std(axis=0, mean=np.zeros((1, points.shape[1])))
         self.evaluations += len(points)

@@ -7,7 +7,11 @@ from scipy.special import ndtr
 
 import hpcrbto
 from hpcrbto.errors import InputError
-from tests.models.truss.specimens import GROUND, TEN_BAR, instance, lognormal, merged, normal, responses
+from hpcrbto.optimize.expanded import GumbelFit
+from hpcrbto.optimize.interface import Target, Task
+from hpcrbto.reliability import gumbel
+from hpcrbto.reliability.interface import Request
+from tests.models.truss.specimens import GROUND, TEN_BAR, instance, lognormal, merged, normal, problem, responses
 from tests.running import JOBS
 
 CANTILEVER = JOBS / "scattered-cantilever.toml"
@@ -119,3 +123,29 @@ def test_gumbel_is_refused_for_a_stress_with_the_methods_that_serve(tmp_path):
     stress = {"random": {"S": normal(25, 1)}, "limit_state": {"s": {"response": "stress", "limit": "S"}}}
     with pytest.raises(InputError, match=r"reliability.method: .*covers only.*form.*mcs"):
         run(merged(TEN_BAR, stress, {"reliability": {"method": "gumbel"}}), tmp_path)
+
+
+def test_the_reserve_of_several_responses_is_zero_at_their_own_index_and_has_the_gradient_of_differences():
+    states = {"sag": {"response": "displacement", "direction": "x", "limit": 0.06}, "work": {"limit": 0.06}}
+    made = problem(GROUND, {"limit_state": states})
+    x, direction = np.full(74, 0.3), np.random.default_rng(0).standard_normal(74)
+    beta = gumbel.estimate(made.at(x).limit_state(), Request(), gumbel.Options()).system.beta
+    fit = GumbelFit(Task(made, (Target("system", beta),), None), made, False)
+    basis = fit.renew(x, None)
+    reading = fit.read(x, basis)
+    high, low = (fit.read(x + step * direction, basis).margins for step in (1e-6, -1e-6))
+    assert reading.margins == pytest.approx(0, abs=1e-10)
+    assert reading.jacobian(np.zeros(1, int)) @ direction == pytest.approx((high - low) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("event", ["system", "sum", 1])
+def test_the_gumbel_gradient_of_the_probability_matches_differences(event):
+    states = {"sag": {"response": "displacement", "direction": "x", "limit": 0.06}, "work": {"limit": 0.06}}
+    made = problem(GROUND, {"limit_state": states})
+    x, direction = np.full(74, 0.3), np.random.default_rng(0).standard_normal(74)
+    centre, high, low = (
+        gumbel.estimate(made.at(x + step * direction).limit_state(), Request((event,), gradient=True), None).of(event)
+        for step in (0.0, 1e-6, -1e-6)
+    )
+    assert 1e-6 < centre.pf < 0.9
+    assert centre.size_gradient @ direction == pytest.approx((high.pf - low.pf) / 2e-6, rel=1e-6)

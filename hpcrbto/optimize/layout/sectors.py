@@ -40,7 +40,7 @@ class Sectors(Surface):
 
         def touch(point: Array) -> tuple[Array, Array, Array, BoolArray]:
             margins = bounded(instance.margins(point[None])[0] / self.scales)
-            seen = margins < max(_OUT_OF_SIGHT, margins.min() + 0.05)
+            seen = margins < max(_OUT_OF_SIGHT, float(margins.min()) + 0.05)
             normals, by_size = np.zeros((len(margins), len(point))), []
             for column in np.flatnonzero(seen)[:, None]:
                 scale = 1 / self.scales[column]
@@ -96,7 +96,7 @@ class Sectors(Surface):
 def _first_points(instance: Instance, beta: float, sectors: Callable[[Array], Sectors]) -> Array:
     """Two opposite points, since a random load can fail on both sides, after a few steps of the search."""
     dimension = instance.variables.dimension
-    points = max(beta, 0.5) * np.outer([1.0, -1.0], unit(np.ones((1, dimension)))[0])
+    points: Array = max(beta, 0.5) * np.outer([1.0, -1.0], unit(np.ones((1, dimension)))[0])
     for _ in range(3 if dimension > 1 else 0):
         points = max(beta, 0.5) * unit(sectors(points).improved(np.zeros(instance.analysis.modes.columns), beta).points)
     return points

@@ -1,9 +1,8 @@
 """Removes the least stressed cells for as long as the structure stays reliable.
 
-Algorithm 1 of the 2020 paper on reliability-based topology optimisation of elasto-plastic structures.
- Its step back
-is refined here: the cells are put back one by one, in the reverse order of their removal, until the structure of solid
-cells meets the targets.
+Algorithm 1 of the 2020 paper on reliability-based topology optimisation of elasto-plastic structures. Its step back is
+refined here: single cells are put back, or taken away, in the order of the removal, until the structure of solid cells
+just meets the targets.
 """
 
 from dataclasses import dataclass, replace
@@ -50,7 +49,7 @@ class Options:
 @dataclass(frozen=True)
 class Assessment:
     safe: bool
-    beta: float
+    beta: float | None  # None where the structure collapses at the target's radius
     points: Array  # the most likely failure points, within the target's radius
     evaluations: int
     worst: WorstPoints | None = None
@@ -101,7 +100,7 @@ def design(task: Task, options: Options) -> Outcome:
         return layout.out_of_reach(task, level, demand)
     return Outcome(
         task.problem,
-        level.design(delivered.cells).sizes,
+        level.design(delivered.cells * 1.0).sizes,
         delivered.estimate,
         erosion.stopped,
         erosion.iterations + delivered.assessments,
@@ -147,7 +146,7 @@ def _by_performance_measure(task: Task, instance: Instance, state: Erosion) -> A
     for target in task.targets:
         columns = limit_state.modes.columns_of(target.event)
         radii[columns] = np.maximum(radii[columns], target.beta)
-    columns, previous = np.flatnonzero(np.isfinite(radii)), state.assessment and state.assessment.worst
+    columns, previous = np.flatnonzero(np.isfinite(radii)), state.assessment.worst if state.assessment else None
     worst = worst_points(
         limit_state,
         np.nan_to_num(radii, neginf=0.0),
@@ -159,14 +158,14 @@ def _by_performance_measure(task: Task, instance: Instance, state: Erosion) -> A
     with np.errstate(all="ignore"):
         indices = np.where(centre > worst.margins, radii[worst.columns] * centre / (centre - worst.margins), np.inf)
     beta = float(np.nan_to_num(np.where(centre < 0, -np.abs(indices), indices), nan=-np.inf).min())
-    safe = bool(np.all(worst.margins >= 0))
-    return Assessment(safe, float(np.clip(beta, -_MOST_BETA, _MOST_BETA)), worst.points, worst.evaluations, worst)
+    known = float(np.clip(beta, -_MOST_BETA, _MOST_BETA)) if np.isfinite(worst.margins).all() else None
+    return Assessment(bool(np.all(worst.margins >= 0)), known, worst.points, worst.evaluations, worst)
 
 
 def _by_reliability_index(task: Task, instance: Instance, state: Erosion) -> Assessment:
     """Step 2 by equation 4."""
     events, radius = tuple(target.event for target in task.targets), max(target.beta for target in task.targets)
-    previous = state.assessment and state.assessment.estimate
+    previous = state.assessment.estimate if state.assessment else None
     request = replace(task.assessor.request, events=events, target_beta=radius, previous=previous)
     estimate = form.estimate(instance.limit_state(), request, form.Options())
     spare, beta = min((estimate.of(each.event).beta - each.beta, estimate.of(each.event).beta) for each in task.targets)
@@ -187,7 +186,7 @@ def _intensity(level: Level, instance: Instance, points: Array) -> Array:
     def at(point: Array) -> Array:
         return level.domain.whole(offer.of(instance.variables.to_physical(point[None])))
 
-    return np.max(instance.pool.map(at, list(np.unique(points, axis=0))), axis=0)
+    return np.array(instance.pool.map(at, list(np.unique(points, axis=0)))).max(axis=0)
 
 
 def _remove(level: Level, options: Options, state: Erosion) -> Erosion:

@@ -68,7 +68,7 @@ class PlasticAnalysis(ElasticAnalysis):
         """The plastic strain and the mechanism are those at the failure point."""
         case, point_data, cell_data = self._worst_case(failure), {}, {}
         for suffix, sample in (("_failure", failure), ("", mean)):
-            values = {**self.named, **sample}
+            values = self.one(sample, 0)
             coefficients = self.structure.loads.coefficients(values, 1, case)[0]
             solution = self._shown(values, case)
             point_data[f"load{suffix}"] = self.filling.forces @ coefficients
@@ -199,7 +199,7 @@ class PlasticAnalysis(ElasticAnalysis):
             return None
         if column.kind != "collapse":
             solution = self.equilibria.alone(values, column.case)
-            return solution and solution.derivatives(column)
+            return solution.derivatives(column) if solution else None
         specimen, collapse = self.equilibria.specimen(values), self._collapse(values, column.case)
         by_log_strength, coefficients = (
             -collapse.ratio * collapse.dissipation,
@@ -232,7 +232,7 @@ class PlasticAnalysis(ElasticAnalysis):
         return self.equilibria.reduced(values, case, _SHOWN_LOAD / ratio)
 
     def _stress_intensity(self, sample: Samples) -> Array:
-        values, intensity = {**self.named, **sample}, np.zeros(len(self.filling.densities))
+        values, intensity = self.one(sample, 0), np.zeros(len(self.filling.densities))
         strength = self.structure.material.yield_stress(values)
         strength = np.where(np.isnan(strength), self._mean.solid.max(np.nanmax(strength, initial=0.0)), strength)
         for case in range(len(self.structure.loads.cases)):
@@ -260,7 +260,9 @@ class PlasticAnalysis(ElasticAnalysis):
         capacity, random = self.capacities, not self.structure.loads.names.isdisjoint(self.response_variables)
         turns = not capacity.uniform or (random and capacity.patterns > 1)
         limit_analysis = 20 * iteration if turns else 2e-7
-        signs = limit_analysis * (1.0 if not capacity.bounded or not turns else 1e-5 * 30 ** (capacity.patterns - 2))
+        signs = limit_analysis
+        if turns and capacity.bounded:  # the bounds themselves, and the few samples that fall between them
+            signs = (4e-7 + 1e-5 * limit_analysis) * 30 ** (capacity.patterns - 2)
         if not self._deforming:
             return limit_analysis, signs
         equilibrium, close = 8 * steps * iteration, capacity.bounded and len(self.response_variables) <= 2

@@ -13,7 +13,7 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray
 
 MAX_DIMENSION = 4  # beyond it, a hull has too many facets and settles too few loads
-_ROOM = 3e-4
+_ROOM = 1e-5  # ten times the tolerance of a limit analysis
 _BLOCK = 1 << 14
 
 

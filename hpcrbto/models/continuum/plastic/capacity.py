@@ -40,6 +40,11 @@ class Capacity:
         return int(np.sum(self._lengths > 0))
 
     @property
+    def analyses(self) -> int:
+        """So far, for a `uniform` strength."""
+        return self._along.cache_info().misses
+
+    @property
     def bounded(self) -> bool:
         return self.uniform and self.patterns <= MAX_DIMENSION
 

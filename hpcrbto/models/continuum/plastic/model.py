@@ -32,12 +32,9 @@ from hpcrbto.models.variables import random_vector
 _DEVIATIONS = 3.0
 _TRACE_OF_HARDENING = 1e-4
 _FAIR = Accuracy(equilibrium=1e-4, collapse=partial(limit.collapse, tolerance=1e-3))
-import os
-
-_HARDENING, _GAP = (
-    float(os.environ.get("HH", 6)),
-    float(os.environ.get("GG", 2.5)),
-)  # over the sharpness squared, and over the sharpness
+_EFFORT = 0.6  # of the elastic layout's steps, since each takes some 30 factorisations
+_HARDENING = 6.0  # in moduli, over the sharpness squared
+_GAP = 2.5  # of the smoothed collapse load, over the sharpness
 
 
 class PlasticModel(ElasticModel):
@@ -171,6 +168,7 @@ class _Tempered(Model):
                 structural=np.append(domain.structural, True)[origins],
                 relievable=np.append(domain.relievable, False)[origins],
                 stressed=True,
+                effort=_EFFORT,
                 relaxed=self._relaxed,
             ),
         )

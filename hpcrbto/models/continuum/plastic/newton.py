@@ -70,7 +70,7 @@ def equilibrium(
         for step in range(steps):
             part = loading.times((step + 1) / steps)
             if start.guesses:
-                guess = solid.free(start.guesses[step]) + part.prescribed
+                guess: Array = solid.free(start.guesses[step]) + part.prescribed
             else:
                 guess = part.elastic if not path else path[-1].displacement + loading.elastic / steps
             reached = _newton(solid, law, part.force, guess, history, tolerance, start.keep_factor and steps == 1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import SupportsFloat
 
 import numba
 import numpy as np
@@ -57,10 +58,10 @@ class Solid:
     def space(self) -> Space:
         return self.presence.structure.space
 
-    def sum(self, value: float) -> float:
+    def sum(self, value: SupportsFloat) -> float:
         return self.space.team.sum(float(value))
 
-    def max(self, value: float) -> float:
+    def max(self, value: SupportsFloat) -> float:
         return self.space.team.max(float(value))
 
     def dot(self, first: Array, second: Array) -> float:

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from hpcrbto.arrays import Array
+from hpcrbto.arrays import Array, BoolArray
 from hpcrbto.job.expression import Values
 from hpcrbto.models.continuum import interpolation
 from hpcrbto.models.continuum.gauges import Gauge
@@ -61,17 +61,18 @@ class Solution:
         specimen, loads = self.specimen, self.specimen.filling.presence.structure.loads
         by_displacement, by_stress, by_variables = self._direct_derivatives(column)
         multipliers, by_prescribed = self._sweep_back(column, by_displacement, by_stress)
-        by_force = sum(multiplier * (step + 1) for step, multiplier in enumerate(multipliers)) / len(multipliers)
-        by_force = by_force + (self.displacement if column.gauge is None else 0.0)
+        shares = np.arange(1, len(multipliers) + 1) / len(multipliers)
+        by_force = shares @ np.array(multipliers) + (column.gauge is None) * self.displacement
         space, densities = specimen.solid.space, specimen.filling.densities
         by_coefficient = space.dot(specimen.filling.forces, by_force) + space.dot(loads.prescribed, by_prescribed)
         add_pulls(by_variables, loads.pull_back(self.values, self.case, by_coefficient[None]))
 
-        weights = [-specimen.solid.volumes[..., None] * specimen.solid.strains(each) for each in multipliers]
-        by_log_volume = sum(
-            _by_cell(weight, step.result.stress) for weight, step in zip(weights, self.path, strict=True)
-        )
-        by_property = {"thickness": by_log_volume / specimen.numbers["thickness"]}
+        weights: list[Array] = [
+            -specimen.solid.volumes[..., None] * specimen.solid.strains(each) for each in multipliers
+        ]
+        by_step = [_by_cell(weight, step.result.stress) for weight, step in zip(weights, self.path, strict=True)]
+        by_log_volume: Array = np.sum(by_step, axis=0)
+        by_property: dict[str, Array] = {"thickness": by_log_volume / specimen.numbers["thickness"]}
         for key in LAW_KEYS:
             if specimen.property(key).names:
                 by_property[key] = self._by_property(key, column, weights, by_stress)
@@ -129,7 +130,8 @@ class Solution:
         """With the strains held, cells do not affect each other, so one difference serves them all."""
         numbers = self.specimen.numbers
         usable = np.isfinite(numbers[key])
-        scale = {"poisson": 1.0, "hardening": 1e-2 * numbers["young"]}.get(key, np.where(usable, numbers[key], 1.0))
+        scales: dict[str, Array] = {"poisson": np.ones(len(usable)), "hardening": 1e-2 * numbers["young"]}
+        scale = scales.get(key, np.where(usable, numbers[key], 1.0))
 
         def lagrangian(change: Array) -> Array:
             law = self.specimen.law_of(numbers | {key: numbers[key] + change})
@@ -161,7 +163,7 @@ class Solution:
             self._by_trial_stress(column), self.specimen.law.moduli[:, None] * last.strain, last.result.stress
         )
 
-    def _by_trial_stress(self, column: Column) -> Array:
+    def _by_trial_stress(self, column: Column) -> BoolArray:
         """(cells, 1, 1). A perfectly plastic cell never passes its yield stress. Where that is the limit, its strain
         times the elastic moduli is measured, which does so as soon as the cell yields."""
         at_yield = (column.local_limit or column.limit) in self.specimen.property("yield_stress").expressions

@@ -1,0 +1,58 @@
+"""The removal heuristic on the examples of its paper."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from benchmarks.measure import JOBS, QUICK, run_job, table
+from benchmarks.validation.continua import TWO_BARS, half_angle
+
+REMOVAL = "optimize.strategy=removal"
+HEADER = ("status", "iterations", "volume fraction", "target Pf", "verified Pf", "verified β")
+SPREAD_LOAD = "load=[{where = 'y == 0 and abs(x - 1) <= 0.06', force = ['H', -1]}]"
+
+
+def columns(summary: dict[str, Any], area: float) -> list[object]:
+    verified = summary["verified"]
+    probabilities = (f"{summary['target']['pf']:.3g}", f"{verified['pf']:.3g}", f"{verified['beta']:.3f}")
+    return [summary["status"], summary["iterations"], f"{summary['objective'] / area:.1%}", *probabilities]
+
+
+def coarse(job: str) -> list[str]:
+    cells, radius = ([30, 30], 0.06) if job.startswith("l-shape") else ([34, 17], 0.11)
+    return [f"model.grid.cells={cells}", f"optimize.filter_radius={radius}"] if QUICK else []
+
+
+def two_bars(folder: Path) -> str:
+    rows = []
+    for angle, limit, exact, paper in TWO_BARS:
+        overrides = [f"define.angle={angle}", f"limit_state.stiffness.limit={limit}", SPREAD_LOAD, REMOVAL]
+        overrides += ["model.grid.cells=[68, 34]", "optimize.filter_radius=0.06"]
+        summary = run_job(JOBS / "two-bar.toml", overrides, folder=folder).summary
+        angles = f"{half_angle(folder / 'design.xdmf'):.1f}° (exact {exact}°, paper {paper}°)"
+        rows.append([f"{angle}°", *columns(summary, 2.0), angles])
+    return table(("two bars, load at", *HEADER, "half-angle"), rows)
+
+
+def brackets() -> str:
+    cases = [
+        ("l-shape-low", 0.64, "52% at Pf = 0.014"),
+        ("cantilever-low", 2.0, "no volume given"),
+        ("cantilever-high", 2.0, "no volume given"),
+    ]
+    rows = []
+    for job, area, paper in cases:
+        summary = run_job(JOBS / f"{job}.toml", [REMOVAL, *coarse(job)], ranks=2 if "high" in job else 1).summary
+        rows.append([f"`{job}`", *columns(summary, area), paper])
+    return table(("job", *HEADER, "paper"), rows)
+
+
+if __name__ == "__main__":
+    print("## The removal heuristic\n\nOn about 2,300 cells. The plastic L-shape is under “Plastic design”.\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        print(two_bars(Path(scratch) / "legs"), brackets(), sep="\n\n")
+    print(
+        "\nThe paper's meshes, filter radius and exponent are not known, and its volume depends on all three. Its last "
+        "step goes back a whole iteration, and ours goes by single cells. Our brackets also limit the compliance and "
+        "count collapse as failure. Where β ends well above the target, the next cell to go would cut a member."
+    )

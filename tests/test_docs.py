@@ -1,6 +1,6 @@
 """Runs what the docs show.
 
-A page's `sh` and `python` blocks run in order, in a folder that has the checkout's jobs, meshes and scripts. A `console`
+A page's `sh` and `python` blocks run in order, in a folder with the checkout's jobs, meshes and scripts. A `console`
 block is not run. A `toml` block must fit the job's schema, and pass `check` if it is a whole job. A block that follows
 the line `<!-- file: NAME -->` is saved under that name first, and not run.
 """

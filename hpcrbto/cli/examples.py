@@ -47,7 +47,8 @@ def _files(name: str) -> dict[str, bytes]:
         return {f"{_SCRIPTS}/{path.name}": path.read_bytes() for path in sorted((bundle() / _SCRIPTS).glob("*.py"))}
     if name not in jobs:
         raise InputError("", f"there is no example '{name}'; {suggestion(name, [*jobs, _SCRIPTS])}")
-    text, files = jobs[name].read_text(encoding="utf-8"), {}
+    text = jobs[name].read_text(encoding="utf-8")
+    files: dict[str, bytes] = {}
     model = tomllib.loads(text)["model"]
     for reference in filter(None, (model.get("mesh"), model.get("function", "").rpartition(":")[0])):
         source = jobs[name].parent / reference

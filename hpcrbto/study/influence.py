@@ -65,6 +65,15 @@ def slopes_at_design_points(
     return _usable(instance, Slopes(points, shares / steepness, gradients))
 
 
+def grazing_share(variables: RandomVector, slopes: Slopes) -> float:
+    """Of the surface, by probability: where a ray from the origin meets it at less than 30°."""
+    normals = variables.pull_back(slopes.points, slopes.gradients)
+    steepness = np.linalg.norm(normals, axis=1)
+    shares = np.abs(slopes.weights) * steepness
+    grazing = np.abs((normals * slopes.points).sum(axis=1)) < 0.5 * steepness * np.linalg.norm(slopes.points, axis=1)
+    return float(shares @ grazing / shares.sum())
+
+
 def influences(variables: RandomVector, stated: Sequence[Variable], slopes: Slopes) -> dict[str, dict[str, Any]]:
     """The importance is the mean over the surface of γ², the squared direction cosine of Der Kiureghian (2005).
 

@@ -11,16 +11,16 @@ import numpy as np
 from scipy.special import ndtr
 
 from hpcrbto.arrays import Array, Samples
-from hpcrbto.errors import RunError
+from hpcrbto.errors import InputError, RunError
 from hpcrbto.models.protocol import Analysis
 from hpcrbto.models.variables import stated_variables
 from hpcrbto.modes import Event
 from hpcrbto.optimize.problem import Instance
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability import directional, importance
-from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
+from hpcrbto.reliability.interface import Estimate, LimitState, Request
 from hpcrbto.reliability.sampling.blocks import seconds_per_sample, shared
-from hpcrbto.study.influence import Slopes, influences, slopes_at_design_points, slopes_on_surface
+from hpcrbto.study.influence import Slopes, grazing_share, influences, slopes_at_design_points, slopes_on_surface
 from hpcrbto.study.session import Findings, Session
 from hpcrbto.study.summary import headline_event
 
@@ -30,6 +30,7 @@ _MOST_EVALUATIONS = 200_000
 _LEAST_FOR_RAYS = {1: 100, 2: 500, 3: 2000, 4: 6000}  # evaluations, by dimension
 _LEAST_FOR_SAMPLING = 6000
 _AGREEMENT_IN_BETA = 0.2
+_MOST_GRAZING = 0.02
 _MOST_VARIABLES = 1000
 _SAMPLES = range(50, 20_000)
 _MOST_HISTOGRAMS, _BINS = 6, 40
@@ -62,7 +63,7 @@ class _Forgiving(Analysis):
     def respond(self, samples: Samples) -> Array:
         try:
             return self._analysis.respond(samples)
-        except RunError:
+        except (RunError, InputError):
             return np.full(self.capacity(samples).shape, np.nan)
 
     def capacity(self, samples: Samples) -> Array:
@@ -91,9 +92,7 @@ def _influences(session: Session, findings: Findings, instance: Instance, allowa
         return {"no_variables": "β is unbounded, so it does not move with any variable"}
     if len(instance.variables.names) > _MOST_VARIABLES:
         return {"no_variables": f"there are more than {_MOST_VARIABLES:,} variables"}
-    slopes, method = None, "surface"
-    if surface := _surface(session, instance, event, evidence.of(event), 2 * allowance // 3):
-        slopes = slopes_on_surface(instance, surface, allowance // 3)
+    slopes, method = _over_the_surface(session, instance, event, evidence.of(event).beta, allowance), "surface"
     if slopes is None:
         slopes, method = _first_order(findings, instance, event, allowance), "design_points"
     if slopes is None:
@@ -117,19 +116,25 @@ def failure_point(findings: Findings, instance: Instance) -> Array | None:
     return min(points, key=lambda point: float(np.linalg.norm(point)), default=None)
 
 
-def _surface(
-    session: Session, instance: Instance, event: Event, known: Probability, allowance: int
-) -> Probability | None:
-    """A rough estimate with its points on the limit surface, if it is affordable and agrees with what is known."""
-    limit_state = instance.limit_state()
-    request = Request((event,), 0.04, allowance, session.job.reliability.seed, "insight", True, known.beta)
-    if allowance >= _LEAST_FOR_RAYS.get(limit_state.dimension, np.inf):
+def _over_the_surface(session: Session, instance: Instance, event: Event, beta: float, allowance: int) -> Slopes | None:
+    """From a rough estimate that agrees with `beta`. Rays are sharper than samples, unless they graze the surface."""
+    limit_state, slopes = instance.limit_state(), None
+    request = Request((event,), 0.04, 2 * allowance // 3, session.job.reliability.seed, "insight", True, beta)
+
+    def slopes_of(found: Estimate, left: int) -> Slopes | None:
+        agrees = abs(found.of(event).beta - beta) <= _AGREEMENT_IN_BETA
+        return slopes_on_surface(instance, found.of(event), left) if agrees else None
+
+    if 2 * allowance // 3 >= _LEAST_FOR_RAYS.get(limit_state.dimension, np.inf):
         found = directional.estimate(limit_state, request, directional.Options())
-    elif allowance >= _LEAST_FOR_SAMPLING:
-        found = importance.estimate(limit_state, request, importance.Options())
-    else:
-        return None
-    return found.of(event) if abs(found.of(event).beta - known.beta) <= _AGREEMENT_IN_BETA else None
+        slopes = slopes_of(found, allowance // 3)
+        if slopes and (limit_state.dimension == 1 or grazing_share(instance.variables, slopes) < _MOST_GRAZING):
+            return slopes
+        allowance -= found.evaluations + (len(slopes.weights) * (limit_state.dimension + 1) if slopes else 0)
+        request = replace(request, cov=0.02, max_evaluations=2 * allowance // 3)
+    if 2 * allowance // 3 < _LEAST_FOR_SAMPLING:
+        return slopes
+    return slopes_of(importance.estimate(limit_state, request, importance.Options()), allowance // 3) or slopes
 
 
 def _first_order(findings: Findings, instance: Instance, event: Event, allowance: int) -> Slopes | None:
@@ -177,7 +182,7 @@ def _histograms(session: Session, instance: Instance, evidence: Estimate, count:
     responses = {}
     for place, state in enumerate(shown):
         response, ratio, margin, highest, lowest = found[:, place].T
-        if tables[state].expression is None and highest.max() == lowest.min():
+        if tables[state].expression is None and highest.max() == lowest.min() < np.inf:
             histogram = _histogram("response", response, float(highest[0]))
         elif tables[state].expression is None and lowest.min() > 0:
             histogram = _histogram("utilisation", ratio, 1.0)
@@ -195,7 +200,7 @@ def _histogram(quantity: str, values: Array, limit: float) -> dict[str, Any]:
     )
     reach = 3 * max(ninety_fifth - fifth, abs(limit - median))
     low, high = min(max(low, median - reach), limit), max(min(high, median + reach), limit)
-    width = (high - low) / (_BINS - 2) or 0.01 * abs(limit) or 1.0
+    width = max((high - low) / (_BINS - 2), 1e-5 * abs(limit)) or 1.0
     below = int((limit - low) / width) + 1
     places = np.floor((values - limit) / width) if quantity == "margin" else np.ceil((values - limit) / width) - 1
     places = np.where(np.isnan(places), -np.inf if quantity == "margin" else np.inf, places)

@@ -32,7 +32,8 @@ for path in sys.argv[1:]:
     steps = {}
     for time in reader.TimestepValues or [0]:
         reader.UpdatePipeline(time)
-        steps[int(time)] = [reader.GetDataInformation().GetNumberOfCells(), ranges(reader.PointData) | ranges(reader.CellData)]
+        fields = ranges(reader.PointData) | ranges(reader.CellData)
+        steps[int(time)] = [reader.GetDataInformation().GetNumberOfCells(), fields]
     found.append(steps)
 print(json.dumps(found))
 """

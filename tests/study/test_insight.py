@@ -141,3 +141,26 @@ def test_where_nothing_can_fail_it_says_why_there_are_no_derivatives():
 def test_two_ranks_find_the_same(tmp_path):
     job = formula("8 - x1*x2 - x3 - x4 - x5", x=normal(count=5))
     assert run_job(job, tmp_path, ranks=2).summary["insight"] == insight_of(job)
+
+
+def test_responses_that_are_constant_or_undefined_still_give_a_report(tmp_path):
+    states = {
+        "on its limit": {"response": "0.1 + 0.2 + 0*x", "limit": 0.3000000000000001},
+        "undefined": {"expression": "sqrt(x + 2)"},
+        "a step": {"expression": "where(x > 2.5, -1, 1)"},
+    }
+    result = hpcrbto.run(hpcrbto.load_job(formula("", x=normal()) | {"limit_state": states}), tmp_path)
+    undefined = result.summary["insight"]["responses"]["undefined"]
+    assert undefined["counts"][0] / undefined["samples"] == pytest.approx(stats.norm.cdf(-2), abs=0.004)
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count('<svg class="chart"') == 3
+
+
+def test_a_wavy_surface_that_rays_graze_has_the_derivatives_of_its_exact_beta():
+    def beta(shift):
+        x = np.linspace(-8, 8, 4001)
+        return stats.norm.isf(
+            integrate.simpson(stats.norm.pdf(x - shift) * stats.norm.sf(2.5 + np.sin(3 * x + 1) - x / 2), x=x)
+        )
+
+    found = insight_of(formula("2.5 + sin(3*x + 1) - x/2 - y", x=normal(), y=normal()))["variables"]["x"]
+    assert found["beta_by_mean"] == pytest.approx((beta(0.01) - beta(-0.01)) / 0.02, abs=0.07)

@@ -83,7 +83,7 @@ def _steps(run: Finished) -> dict[str, str]:
 def _geometry(mesh: Mesh, kept: BoolArray, used: BoolArray, family: str) -> Iterator[str]:
     yield "*NODE, NSET=NALL"
     points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
-    yield from (_row(node + 1, *points[node].tolist()) for node in np.flatnonzero(used))
+    yield from (_row(node + 1, *points[node].tolist()) for node in np.flatnonzero(used).tolist())
     first = 0
     for block in mesh.blocks:
         nodes = block.nodes[:, : 2 * CORNERS[block.kind]]  # neither program has a centre node

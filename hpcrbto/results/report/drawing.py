@@ -120,7 +120,7 @@ def _clusters(points: Array, spacing: float) -> IntArray:
     return np.unique(boxes @ 2 ** (16 * np.arange(points.shape[1])), return_inverse=True)[1]
 
 
-def supports(camera: Camera, points: Array, fixed: Array) -> str:
+def supports(camera: Camera, points: Array, fixed: BoolArray) -> str:
     """A full triangle where every direction is held, and otherwise a hollow one that points along a held direction."""
     held = np.flatnonzero(fixed.any(axis=1))
     if not len(held):
@@ -142,7 +142,7 @@ def supports(camera: Camera, points: Array, fixed: Array) -> str:
     return f'<g class="supports" stroke="{INK}" stroke-width="1.5" stroke-linejoin="round">{"".join(glyphs)}</g>'
 
 
-def _turn(from_low: Array, to_high: Array, fixed: Array, others: Array) -> int:
+def _turn(from_low: Array, to_high: Array, fixed: BoolArray, others: Array) -> int:
     """In degrees, so that the triangle lies outside the structure, and across a row of supports."""
     gaps = {0: from_low[1], 180: to_high[1], 90: from_low[0], 270: to_high[0]}
     in_a_column, in_a_row = (np.abs(others) < 1).sum(axis=0)
@@ -207,5 +207,7 @@ def _patches(starts: Array) -> IntArray:
         return _clusters(starts, 60)
     patch = np.full(len(starts), -1)
     while (free := np.flatnonzero(patch < 0)).size:
-        patch[free[np.linalg.norm(starts[free] - starts[free[0]], axis=1) < 32]] = patch.max() + 1
+        distances = np.linalg.norm(starts - starts[free[np.argmin(starts[free].sum(axis=1))]], axis=1)
+        short_run = 4 <= (distances < 100).sum() == (distances < 150).sum()
+        patch[free[distances[free] < (100 if short_run else 32)]] = patch.max() + 1
     return patch

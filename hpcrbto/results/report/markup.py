@@ -4,6 +4,7 @@ import html
 import math
 import re
 from collections.abc import Iterable, Sequence
+from typing import SupportsFloat
 
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -12,7 +13,7 @@ def text(value: object) -> str:
     return html.escape(_UNPRINTABLE.sub("\ufffd", str(value)))
 
 
-def number(value: float | None, form: str = ".4g") -> str:
+def number(value: SupportsFloat | None, form: str = ".4g") -> str:
     if value is None or math.isnan(value):
         return "–"
     written = re.sub(r"e\+?(-?)0*(\d)", r"e\1\2", format(value, form)).replace("inf", "∞")

@@ -6,7 +6,7 @@ from hpcrbto.results.report.verdict import Summary, beta_figure, beta_interval, 
 
 _MOST_ROWS = 25
 _METHODS = {
-    "surface": "These come from a short extra run over the whole limit surface: read them to about a tenth.",
+    "surface": "These come from a short extra run over the whole limit surface: read Δβ to about 0.01.",
     "design_points": "These are first-order figures, from the most likely failure point of each limit state: "
     "they miss a second side or region of failure.",
 }

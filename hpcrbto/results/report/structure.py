@@ -155,7 +155,7 @@ def _continuum_views(mesh: Mesh, camera: Camera, states: Sequence[_State]) -> It
             continue
         # A point load or a sharp corner has a peak that would leave all the rest in one colour.
         peak = values[solid].max()
-        top = min(peak, 1.5 * np.quantile(values[solid & (values > 0)], 0.99))
+        top = float(min(peak, 1.5 * np.quantile(values[solid & (values > 0)], 0.99)))
         cells = painter.paint(np.where(solid, 1 + _shades(values, 0.0, top), 0), [PALE, *_RISING])
         scale = _scale(_RISING, "0", number(top) + " and over" * bool(top < peak))
         yield View(

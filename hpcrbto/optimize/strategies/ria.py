@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.optimize.formulation import Formulation, Reading, shortfall_reading
+from hpcrbto.optimize.expanded import GumbelFit
+from hpcrbto.optimize.formulation import Formulate, Formulation, Reading, shortfall_reading
 from hpcrbto.optimize.interface import Outcome, Target, Task
 from hpcrbto.optimize.problem import Problem
 from hpcrbto.optimize.sampled import Sampled
@@ -36,7 +37,8 @@ def refusal(task: Task, options: Options) -> str | None:
 def design(task: Task, options: Options) -> Outcome:
     if continuum_refusal(task, "ria"):
         return auto.design(task, auto.Options())
-    return solve(task, _automatic if task.assessor.name == "auto" else Indices)
+    stages: dict[str, Formulate] = {"auto": _automatic, "gumbel": GumbelFit}
+    return solve(task, stages.get(task.assessor.name, Indices))
 
 
 def _automatic(task: Task, problem: Problem, rough: bool) -> Formulation:

@@ -126,7 +126,7 @@ def test_gumbel_is_refused_for_a_stress_with_the_methods_that_serve(tmp_path):
 
 
 def test_the_reserve_of_several_responses_is_zero_at_their_own_index_and_has_the_gradient_of_differences():
-    states = {"sag": {"response": "displacement", "direction": "x", "limit": 0.06}, "work": {"limit": 0.03}}
+    states = {"sag": {"response": "displacement", "direction": "x", "limit": 0.03}, "work": {"limit": 0.03}}
     made = problem(GROUND, {"limit_state": states})
     x, direction = np.full(74, 0.3), np.random.default_rng(0).standard_normal(74)
     beta = gumbel.estimate(made.at(x).limit_state(), Request(), gumbel.Options()).system.beta
@@ -140,7 +140,7 @@ def test_the_reserve_of_several_responses_is_zero_at_their_own_index_and_has_the
 
 @pytest.mark.parametrize("event", ["system", "sum", 1])
 def test_the_gumbel_gradient_of_the_probability_matches_differences(event):
-    states = {"sag": {"response": "displacement", "direction": "x", "limit": 0.06}, "work": {"limit": 0.03}}
+    states = {"sag": {"response": "displacement", "direction": "x", "limit": 0.03}, "work": {"limit": 0.03}}
     made = problem(GROUND, {"limit_state": states})
     x, direction = np.full(74, 0.3), np.random.default_rng(0).standard_normal(74)
     centre, high, low = (

@@ -112,7 +112,7 @@ class ElasticAnalysis(Analysis):
     def _intensity(self, sample: Samples) -> Array:
         loads, values, filling = self.structure.loads, self.one(sample, 0), self.filling
         cases = [self._deformed(values, loads.coefficients(values, 1, case).T) for case in range(len(loads.cases))]
-        stresses: Array = np.max([self._von_mises(*case) for case in cases], axis=0)
+        stresses = np.array([self._von_mises(*case) for case in cases]).max(axis=0)
         stresses *= filling.stiffness[0] / np.maximum(interpolation.stress(filling.densities)[0], 1e-300)
         largest = self.structure.space.team.max(float(stresses.max(initial=1e-300)))
         return stresses / np.nan_to_num(self.structure.material.yield_stress(values), nan=largest)

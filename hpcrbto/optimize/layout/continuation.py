@@ -23,6 +23,7 @@ _LEAST_DENSITY = 1e-9
 _FAR_IN_THE_VOID = 0.03  # of the filtered field: about one filter radius from the solid
 _STEEPNESS_TO_SKIP_VOID = 6.0
 _SETTLED = 3e-3  # the share of the material that one step moves
+_FAINT = 0.02  # the least density of a member that still matters
 _WINDOW = 5
 _STEPS_PER_ROUNDING = 2
 _MOST_RETREATS = 2
@@ -47,6 +48,7 @@ class Progress:
     rounding: Rounding | None = None
     relaxed: float = np.inf  # the overload of the last densities that were accepted
     overload: float = 1.0  # the same, corrected for the rounding
+    penalty: float = 1.0
     movement: float = 1.0
     boldness: float = 1.0
     retreats: int = 0
@@ -87,7 +89,9 @@ def step(level: Level, smoothing: Filter, demand: Demand, stage: Stage, state: P
     dilated, dilated_slopes = _field(level, filtered, stage.steepness, _DILATED_THRESHOLD, ~domain.void)
     objective, by_density = level.objective(dilated)
     state = _counted(replace(state, band=band), objective, reading)
-    leapt = 1 + reading.worst.overload > (1 + level.schedule.leap) * max(1 + state.relaxed, 1.0)
+    softening = _FAINT ** min(state.penalty - stage.penalty, 0.0)  # what a higher penalty may add, with no step at all
+    leapt = 1 + reading.worst.overload > (1 + level.schedule.leap) * max(1 + state.relaxed, 1.0) * softening
+    state = replace(state, penalty=stage.penalty, relaxed=(1 + state.relaxed) * softening - 1)
     if leapt and state.retreats < _MOST_RETREATS:
         return _retreat(state)
 

@@ -12,6 +12,7 @@ from hpcrbto.optimize.layout.level import Level
 from hpcrbto.optimize.layout.schedule import Stage
 
 _STEPS_TO_SETTLE_IN = 16
+_LEAST_SHARE = 0.2  # of the usual steps: with fewer, a stage is over before the design has followed it
 _SETTLED_DRIFT = 5e-3
 _SETTLED_OVERLOAD = 0.05
 
@@ -28,6 +29,7 @@ class Found:
     converged: bool
     steps: int
     evaluations: int
+    warnings: tuple[str, ...]
 
 
 def search(task: Task, level: Level, demand: Demand, start: Array | float) -> Found:
@@ -35,7 +37,7 @@ def search(task: Task, level: Level, demand: Demand, start: Array | float) -> Fo
     schedule = level.schedule
     plan = _plan(level) if isinstance(start, float) else [(level, schedule.forming[1:] + schedule.finishing)]
     usual = int(level.domain.effort * sum(stage.steps for _, stages in plan for stage in stages))
-    plan = _fitted(plan, task.max_iterations or usual)
+    plan = _fitted(plan, budget := max(task.max_iterations - 1, 1) if task.max_iterations else usual)  # trimming is one
     variables = np.broadcast_to(start, len(plan[0][0].domain.areas))
     steps = evaluations = 0
     for depth, (current, stages) in enumerate(plan):
@@ -44,9 +46,12 @@ def search(task: Task, level: Level, demand: Demand, start: Array | float) -> Fo
         journal, report = task.journal.child(f"mesh {depth}"), _reporter(task, level, current, demand)
         state, variables, filtered = descend(current, demand, stages, variables, journal, report)
         steps, evaluations = steps + state.steps, evaluations + state.evaluations
-    shortened = task.max_iterations is not None and task.max_iterations < usual
-    converged = not shortened or (state.drift < _SETTLED_DRIFT and state.overload < _SETTLED_OVERLOAD)
-    return Found(variables, filtered, tuple(target.beta for target in demand.targets), converged, steps, evaluations)
+    converged = budget >= _LEAST_SHARE * usual or (state.drift < _SETTLED_DRIFT and state.overload < _SETTLED_OVERLOAD)
+    betas = tuple(target.beta for target in demand.targets)
+    hurried = f"the layout had {budget + 1} of its usual {usual} iterations, so a lighter one may exist"
+    return Found(
+        variables, filtered, betas, converged, steps, evaluations, (hurried,) * (converged and budget < usual / 2)
+    )
 
 
 def _plan(finest: Level) -> Plan:
@@ -69,9 +74,11 @@ def _plan(finest: Level) -> Plan:
 
 
 def _fitted(plan: Plan, budget: int) -> Plan:
-    """Every stage is stretched or shortened alike, so that even a short run ends black and white."""
-    ends = np.cumsum([0] + [stage.steps for _, stages in plan for stage in stages])
-    lengths = iter(np.diff(ends * budget // ends[-1]).tolist())
+    """A short run keeps every stage, so that it ends black and white. The longest stages give up the most."""
+    steps = np.array([stage.steps for _, stages in plan for stage in stages], dtype=float)
+    weights = steps ** min(budget / steps.sum(), 1.0) ** 2
+    ends = np.rint(np.cumsum([0.0, *weights]) * budget / weights.sum()).astype(int)
+    lengths = iter(np.diff(ends).tolist())
     resized = [(level, [replace(stage, steps=next(lengths)) for stage in stages]) for level, stages in plan]
     return [(level, tuple(stage for stage in stages if stage.steps)) for level, stages in resized]
 

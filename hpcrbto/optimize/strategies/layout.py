@@ -102,6 +102,7 @@ def lay_out(task: Task, demand: Demand) -> Outcome:
         found.converged and (delivered.estimate is None or delivered.estimate.converged),
         found.steps + delivered.assessments,
         found.evaluations + delivered.evaluations,
+        warnings=found.warnings,
         carry=Carry(found, delivered),
     )
 

@@ -47,7 +47,7 @@ def main() -> None:
     strength, pressure = math.log1p(0.08**2), math.log1p(0.18**2)
     exact = (math.log(ring * 250 / 110) + (pressure - strength) / 2) / math.sqrt(strength + pressure)
     print(
-        f"\n`jobs/ring-collapse.toml` has a lognormal strength and pressure. Its mesh's collapse load gives β = {exact:.4f}.\n"
+        f"\n`jobs/ring-collapse.toml` has lognormal variables. The collapse load of its mesh gives β = {exact:.4f}.\n"
     )
     methods = ("form", "directional", "auto")
     betas = [run_job(RING, [f"reliability.method={method}"]).summary["estimate"]["beta"] for method in methods]

@@ -134,11 +134,17 @@ def test_the_design_file_shows_the_hinge_at_the_support(tmp_path):
 
 
 def test_any_split_of_the_ranks_gives_the_same_index(tmp_path):
-    job = cantilever(limit_state={"sag": SAG} | COLLAPSE, reliability={"method": "form", "verify": False})
+    job = cantilever((8, 4), limit_state={"sag": SAG} | COLLAPSE, reliability={"method": "form", "verify": False})
     alone = hpcrbto.run(hpcrbto.load_job(job), tmp_path / "out").estimate["beta"]
     for size, tolerance in [(1, 0.0), (2, 1e-5)]:
         finished = run_job(job, tmp_path, ranks=2, overrides=[f"parallel.group_size={size}"])
         assert finished.summary["estimate"]["beta"] == pytest.approx(alone, abs=tolerance, rel=0)
+
+
+def test_a_rank_without_cells_takes_part(tmp_path):
+    job = strip(0.8, limit_state=END | COLLAPSE | {"peak": {"response": "stress"}})
+    responses = run_job(job, tmp_path, ranks=2, overrides=["parallel.group_size=2"]).summary["responses"]
+    assert responses == pytest.approx({"end": 0.016, "collapse": 0.8, "peak": 0.8}, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -98,19 +98,20 @@ def _influences(session: Session, findings: Findings, instance: Instance, allowa
     if slopes is None:
         return {"no_variables": "it would have taken too many evaluations of the model"}
     stated = stated_variables(session.job, findings.problem.model, instance.design.named)
-    found, point = influences(instance.variables, stated, slopes), failure_point(findings, instance)
+    found, point = influences(instance.variables, stated, slopes), failure_point(findings, instance, event)
     for name, (drawn,) in instance.variables.to_physical(point[None]).items() if point is not None else ():
         found[name]["at_failure"] = [drawn.min(), drawn.max()] if drawn.ndim else drawn
-    return {"method": method, "variables": found}
+    state = {} if isinstance(event, str) else {"limit_state": instance.analysis.modes.names[event]}
+    return {"method": method, **state, "variables": found}
 
 
-def failure_point(findings: Findings, instance: Instance) -> Array | None:
+def failure_point(findings: Findings, instance: Instance, event: Event = "system") -> Array | None:
     """The most likely one that the run met, in standard normal space."""
     points = [
         probability.design_point
         for estimate in (findings.estimate, findings.verified)
         if estimate is not None
-        for probability in (estimate.system, *estimate.states)
+        for probability in ((estimate.system, *estimate.states) if isinstance(event, str) else [estimate.of(event)])
         if probability.design_point is not None and len(probability.design_point) == instance.variables.dimension
     ]
     return min(points, key=lambda point: float(np.linalg.norm(point)), default=None)

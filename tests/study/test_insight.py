@@ -164,3 +164,16 @@ def test_a_wavy_surface_that_rays_graze_has_the_derivatives_of_its_exact_beta():
 
     found = insight_of(formula("2.5 + sin(3*x + 1) - x/2 - y", x=normal(), y=normal()))["variables"]["x"]
     assert found["beta_by_mean"] == pytest.approx((beta(0.01) - beta(-0.01)) / 0.02, abs=0.07)
+
+
+def test_with_a_target_for_each_limit_state_the_figures_are_those_of_the_one_closest_to_missing():
+    job = formula("", x=normal(), y=normal()) | {
+        "design": {"size": {"lower": 1.0, "upper": 9.0}},
+        "limit_state": {"strict": {"expression": "size - x", "beta": 4.0}, "lax": {"expression": "3 - y", "beta": 2.0}},
+        "reliability": {"method": "form", "verify": False},
+        "optimize": {"objective": "size", "scope": "each"},
+    }
+    found = insight_of(job)
+    assert found["limit_state"] == "strict"
+    assert column(found, "importance") == pytest.approx([1, 0], abs=1e-6)
+    assert column(found, "at_failure") == pytest.approx([4, 0], abs=0.02)

@@ -52,13 +52,15 @@ def structure(mesh: Mesh, random: bool) -> str:
         for k, view in enumerate(views(mesh, random))
     )
     key = "Full triangles are held in every direction, hollow ones in some. Arrows are forces."
+    if any(name.startswith("load_case_") for name in mesh.point_data):
+        key += " One load case is shown; design.xdmf has them all."
     if mesh.points.shape[1] == 3:
         key += " Drag the picture, or use the arrow keys, to turn it."
     return f'<div class="views">{tabs}</div>{note(f"{_facts(mesh)} {key}")}'
 
 
 def views(mesh: Mesh, random: bool) -> Iterator[View]:
-    mean = _State("", "at the mean" if random else "under the loads")
+    mean = _State("", "at the mean" if random else "under the job's loads")
     states = [_State("_failure", "at the most likely failure point"), mean] if random else [mean]
     states = states[:1] + [state for state in states[1:] if mesh.point_data["displacement"].any()]
     return (_truss_views if "area" in mesh.cell_data else _continuum_views)(mesh, Camera.on(mesh.points), states)
@@ -125,7 +127,7 @@ def _truss_views(mesh: Mesh, camera: Camera, states: Sequence[_State]) -> Iterat
         yield View(
             _stress_label(state, states),
             camera.picture(f"head{state.suffix}", *layers),
-            f"{scale}Axial stress and loads {state.words}.",
+            f"{scale}Axial stress {state.words}.",
         )
     if moved := _deformed(mesh, states[0], np.unique(nodes)):
         before = bars(camera, mesh.points[nodes], widths, ["#d9dee5"] * len(drawn))
@@ -145,7 +147,7 @@ def _continuum_views(mesh: Mesh, camera: Camera, states: Sequence[_State]) -> It
     picture = camera.picture(
         "head", painter.paint(solid.astype(int), [PALE, INK if not solid.all() else _SOLID]), actions[states[0]]
     )
-    yield View("Layout", picture, f"The solid cells, and the loads {states[0].words}.")
+    yield View("Layout", picture, f"The solid cells, with the forces {states[0].words}.")
     fields = [
         (_stress_label(state, states), f"von_mises{state.suffix}", "Von Mises' stress", state) for state in states
     ]

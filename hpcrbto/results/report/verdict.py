@@ -102,6 +102,8 @@ def _evidence(summary: Summary) -> str:
         sentences.append(f"Estimated by {source('estimate')}.")
     elif not sentences and summary["status"] != "interrupted":
         sentences.append("No failure probability was estimated.")
+    if (summary["target"] or {}).get("scope") == "each":
+        sentences.append("β and Pf are those of the limit state that is closest to missing its target.")
     if summary["estimate"] or summary["verified"]:
         sentences.append("The figures hold for the job's model and distributions.")
     return f'<p class="note">{" ".join(sentences)}</p>'

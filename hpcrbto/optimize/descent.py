@@ -29,6 +29,7 @@ class Descent:
     units: Array  # what the stepper sees them divided by
     renewed_at: Array
     beta: float | None = None
+    shortfall: float = 0.0  # of the formulation's worst constraint
     noise: Array | float = 0.0  # of each of those constraints
     age: int = 0  # accepted steps since the renewal
     quiet: int = 0  # steps in a row that promised next to nothing
@@ -97,7 +98,7 @@ def _first(program: Program, x: Array, earlier: Descent | None) -> Descent:
     if earlier is None:
         state = Descent(x, program.free, program.formulation.renew(x, None), stepper, nothing, nothing, x)
     else:
-        if np.array_equal(x[program.free], earlier.x[earlier.free]) and np.array_equal(program.free, earlier.free):
+        if earlier.converged and np.array_equal(x, earlier.x) and np.array_equal(program.free, earlier.free):
             stepper = earlier.stepper
         state = Descent(x, program.free, earlier.basis, stepper, nothing, nothing, earlier.renewed_at)
     return _rebased(program, state, program.formulation.read(x, state.basis))
@@ -117,12 +118,13 @@ def _iterate(program: Program, state: Descent) -> Descent:
         scaled = line.gradients[rows] * (line.units[rows] / state.units[1:])[:, None] * program.spans(trial)
         return scaled[:, program.free]
 
+    space = program.space(state.x, move, state.shortfall)
     shorter: sqp.State | mma.State | None
     if optimiser is sqp:
-        shorter = sqp.retreat(state.stepper, seen, program.space(state.x, move), slopes)
+        shorter = sqp.retreat(state.stepper, seen, space, slopes)
     else:
         careful = formulation.exact or not usable
-        shorter = mma.retreat(state.stepper, seen, program.space(state.x, move)) if careful else None
+        shorter = mma.retreat(state.stepper, seen, space) if careful else None
     state = replace(state, iterations=state.iterations + 1)
     if shorter is not None:
         state = replace(state, stepper=shorter)
@@ -184,7 +186,7 @@ def _rebased(program: Program, state: Descent, reading: Reading, fresh: bool = F
 
 
 def _advanced(program: Program, state: Descent, reading: Reading) -> Descent:
-    state = replace(state, basis=reading.basis, beta=reading.beta)
+    state = replace(state, basis=reading.basis, beta=reading.beta, shortfall=-float(reading.margins.min(initial=0.0)))
     stepper, (optimiser, move) = state.stepper, _optimiser(program)
     values = program.values(state.x, reading)
     if not np.isfinite(values).all():
@@ -194,7 +196,10 @@ def _advanced(program: Program, state: Descent, reading: Reading) -> Descent:
     least_unit = min(0.3 * state.units[0], max(abs(values[0]), 0.2 * state.units[0]))
     binding = stepper.keys[(stepper.multipliers > 0) & (stepper.keys < len(values) - 1)]
     line = program.linearised(state.x, reading, binding, least_unit)
-    space, noise = program.space(state.x, move), reading.noise * (line.rows >= len(program.problem.constraints))
+    space, noise = (
+        program.space(state.x, move, state.shortfall),
+        reading.noise * (line.rows >= len(program.problem.constraints)),
+    )
     if optimiser is sqp:
         space = replace(space, curvature=partial(program.curvature, reading, line))
     stepper = optimiser.advance(stepper, line.values, line.gradients[:, program.free], space, line.rows)

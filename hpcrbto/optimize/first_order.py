@@ -14,7 +14,7 @@ from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Event
 from hpcrbto.optimize import planes
 from hpcrbto.optimize.descent import FEW_VARIABLES
-from hpcrbto.optimize.formulation import Formulation, Reading, shortfall_reading
+from hpcrbto.optimize.formulation import FAR_SAFE, Formulation, Reading, shortfall_reading, with_walls
 from hpcrbto.optimize.interface import Task
 from hpcrbto.optimize.planes import Planes
 from hpcrbto.optimize.problem import Problem
@@ -63,6 +63,8 @@ class FirstOrder(Formulation):
         betas = self._betas(x, basis)
         if np.isneginf(betas).any():
             return Reading(np.full(len(targets), -np.inf), lambda rows: np.zeros(0), basis)
+        walls = found.walls
+        clear, betas[walls] = betas[walls], FAR_SAFE
         if self._unions is None or self._unions[0] is not basis:
             self._unions = basis, [self._union(x, found, t.event, t.beta, basis.softness) for t in targets]
         indices, slopes, overlaps = zip(*(union.index(betas) for union in self._unions[1]), strict=True)
@@ -85,12 +87,18 @@ class FirstOrder(Formulation):
             shared = overlaps[row]()[np.ix_(used, used)]
             return union_curvature(gradients / found.slopes[used, None], shared, basis.softness, targets[row].beta)
 
+        def wall_jacobian(rows: IntArray) -> Array:
+            used = walls[rows]
+            return self.problem.jacobian(x, found.points[used], found.columns[used]) / found.slopes[used, None]
+
         margins = np.array(indices) - [target.beta for target in targets]
-        return replace(shortfall_reading(self.task, margins, jacobian, basis), curvature=curvature)
+        reading = replace(shortfall_reading(self.task, margins, jacobian, basis), curvature=curvature)
+        return with_walls(reading, clear, wall_jacobian)
 
     def estimate(self, x: Array, basis: Linearisation) -> Estimate:
         found, modes = basis.planes, self.problem.at(x).analysis.modes
         betas = np.maximum(self._betas(x, basis), -40.0)
+        betas[found.walls] = np.copysign(40.0, betas[found.walls])
 
         def probability(event: Event) -> Probability:
             mine = np.flatnonzero(np.isin(found.columns, modes.columns_of(event)))

@@ -6,7 +6,7 @@ is and in how often they renew it.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from hpcrbto.optimize.problem import Problem
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability.interface import Estimate
 from hpcrbto.reliability.probe import Probe
+
+_CLEARANCE = 2e-4  # a limit with no scatter fails for certain if it is missed by round-off
+FAR_SAFE = 1e3  # in β
 
 Basis = Any
 """Anything that a journal can store. It must stay valid when the targets move."""
@@ -101,6 +104,22 @@ def shortfall_reading(task: Task, margins: Array, jacobian: Callable[[IntArray],
     """For one constraint per target, in units of β."""
     worst = int(np.argmin(margins))
     return Reading(margins, jacobian, basis, float(task.targets[worst].beta + margins[worst]))
+
+
+def with_walls(reading: Reading, margins: Array, jacobian: Callable[[IntArray], Array]) -> Reading:
+    """Adds limits with no scatter, as shares of their capacities. In a union each would be a sharp kink."""
+    first = len(reading.margins)
+
+    def joined(rows: IntArray) -> Array:
+        parts = ((reading.jacobian, rows[rows < first]), (jacobian, rows[rows >= first] - first))
+        return np.vstack([function(part) for function, part in parts if len(part)])
+
+    return replace(
+        reading,
+        margins=np.append(reading.margins, margins - _CLEARANCE),
+        jacobian=joined,
+        curvature=lambda row, variables: reading.curvature(row, variables) if row < first else None,
+    )
 
 
 Formulate = Callable[[Task, Problem, bool], Formulation]

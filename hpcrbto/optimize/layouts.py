@@ -4,6 +4,8 @@ Under one load case the stiffest layout is also the lightest within a stress lim
 and unlike a gradient method on thousands of stress limits it ends with few bars, within a second.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcrbto.arrays import Array
@@ -15,8 +17,11 @@ _MOST_LOADS = 8  # principal ones; the solver's cost grows with the cube of thei
 _SAMPLES = 256
 
 
-def stiffest(problem: Problem, x: Array, spread: float) -> Array | None:
-    """Sizes, the largest being 1, for loads with `spread` times their scatter. None where the model has no loads."""
+def stiffest(problem: Problem, x: Array, spread: float, cap: float = 1.0) -> Array | None:
+    """Sizes, the largest being 1, for loads with `spread` times their scatter. None where the model has no loads.
+
+    `cap` bounds the areas, as a share of the largest that the layout would have without it.
+    """
     from hpcrbto.optimize.compliance.lightest import lightest_truss
     from hpcrbto.optimize.compliance.quantile import WeightedSum
 
@@ -35,5 +40,8 @@ def stiffest(problem: Problem, x: Array, spread: float) -> Array | None:
     loads = shapes[:, :count] * sizes[:count]
     loads[np.abs(loads) < 1e-12 * sizes[0]] = 0.0
     found = lightest_truss(proxy.truss, loads, WeightedSum(np.eye(count)), problem.ranks)
+    if cap < 1 and len(found.areas):
+        capped = replace(proxy.truss, upper=np.full(len(proxy.truss.young), cap * found.areas.max()))
+        found = lightest_truss(capped, loads, WeightedSum(np.eye(count)), problem.ranks)
     areas = proxy.sizes(found.all_areas(len(proxy.truss.young)))
     return areas / areas.max() if areas.any() else None

@@ -28,7 +28,13 @@ class Planes:
 
     def betas(self, margins: Array | None = None) -> Array:
         """Each plane's first-order reliability index, were these the margins at the points."""
-        return self.offsets + (self.margins if margins is None else margins) / self.slopes
+        margins = self.margins if margins is None else margins
+        return self.offsets + margins / self.slopes
+
+    @property
+    def walls(self) -> IntArray:
+        """Those with no scatter. Their `betas` are margins as shares of their capacities."""
+        return np.flatnonzero(~self.normals.any(axis=1))
 
 
 def column_targets(modes: Modes, targets: Sequence[Target]) -> Array:
@@ -77,6 +83,14 @@ def stepped(probe: Probe, radius: Array, previous: Planes) -> Planes:
     return linearised(probe, points, previous.columns, probe.values(points, previous.columns))
 
 
+def margin_sizes(probe: Probe, columns: IntArray, margins: Array) -> Array:
+    """What to measure these margins against where they have no scatter: above 0."""
+    sizes = np.abs(np.nan_to_num(margins, posinf=0.0, neginf=0.0))
+    if separation := probe.limit_state.separation:
+        sizes = np.fmax(sizes, np.abs(separation.capacity(np.zeros((1, probe.dimension)))[0, columns]))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
 def linearised(probe: Probe, points: Array, columns: IntArray, margins: Array) -> Planes:
     points, margins = points.copy(), margins.copy()
     for _ in range(25):  # a point that the structure cannot carry has no gradient: draw it in
@@ -85,12 +99,7 @@ def linearised(probe: Probe, points: Array, columns: IntArray, margins: Array) -
         margins[lost] = probe.values(points[lost], columns[lost])
     gradients = probe.gradients(points, columns, margins)
     lengths = np.linalg.norm(gradients, axis=1)
-    # A column with no scatter is a wall. It gets a little, and has to keep clear of its limit by that much.
-    size = np.abs(np.nan_to_num(margins, posinf=0.0, neginf=0.0))
-    if probe.limit_state.separation:
-        size = np.maximum(
-            size, np.abs(probe.limit_state.separation.capacity(np.zeros((1, probe.dimension)))[0, columns])
-        )
-    slopes = np.maximum(lengths, 1e-5 * np.where(size > 0, size, lengths == 0))
+    sizes = margin_sizes(probe, columns, margins)
+    slopes = np.where(lengths > 0, np.maximum(lengths, 1e-5 * sizes), sizes)
     directions = -unit(gradients)
     return Planes(points, columns, margins, directions, slopes, np.einsum("ij,ij->i", directions, points))

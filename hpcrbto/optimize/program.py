@@ -15,6 +15,7 @@ THINNEST = 1e-6  # of the largest size: thinner bars would leave the stiffness m
 _LARGEST_GROWTH = 1e6
 _PRIORITY = 30.0  # of the job's own constraints over the targets, where not all can be met
 _MOST_ROWS = 500
+_FAR_OFF = 1.0  # in β, or in capacities
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,13 @@ class Program:
     def spans(self, x: Array) -> Array:
         return np.where(self._geometric, x + self._offset, self._width)
 
-    def space(self, x: Array, move: float) -> Space:
-        free = self.free
+    def space(self, x: Array, move: float, shortfall: float) -> Space:
+        """Far from feasible the worst bar hides all others, so none may then shrink by more than a little."""
+        free, lower = self.free, self.lower
+        if shortfall > _FAR_OFF:
+            lower = np.where(self.material, np.maximum(lower, 0.98 * x), lower)
         return Space(
-            self.lower[free],
+            lower[free],
             self.upper[free],
             span=self.spans(x)[free],
             move=move,

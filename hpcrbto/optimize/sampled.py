@@ -5,7 +5,7 @@ a slope however far off the design is. Two roundings make it smooth: the least m
 a sample's failure fades out over a band on the safe side. At each renewal a larger, sharp sample removes their bias.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Modes
 from hpcrbto.optimize import planes
-from hpcrbto.optimize.formulation import Formulation, Reading, shortfall_reading
+from hpcrbto.optimize.formulation import FAR_SAFE, Formulation, Reading, shortfall_reading, with_walls
 from hpcrbto.optimize.interface import Target, Task
 from hpcrbto.optimize.planes import Planes
 from hpcrbto.optimize.problem import Problem, shared_margins
@@ -40,6 +40,13 @@ class Cloud:
     scales: Array  # (columns,) each margin's scatter
     lifts: Array  # (events,) the true β less that of the rounded sample
     softness: float
+    walls: IntArray = field(default_factory=lambda: np.zeros(0, int))  # the columns with no scatter
+
+    def levels(self, margins: Array) -> Array:
+        """In standard deviations. The walls are constraints of their own, and count as safe here."""
+        scaled = levels(margins, self.scales)
+        scaled[:, self.walls] = FAR_SAFE
+        return scaled
 
 
 class Sampled(Formulation):
@@ -59,7 +66,7 @@ class Sampled(Formulation):
         count = self._count(probe.limit_state)
         columns = planes.critical_columns(probe, targets, int(np.clip(count // 16, 32, 256)))
         found = planes.searched(probe, columns, planes.radii(probe, targets, previous), previous)
-        spread = np.sqrt(1 + max(max(target.beta for target in targets), 0.0) ** 2 / probe.dimension)
+        spread = np.sqrt(1 + max(max(target.beta for target in targets), 0.0) ** 2 / max(probe.dimension, 1))
         centres = _centres(found, modes, targets)
         if basis and _covers(basis.centres, centres):  # other samples would move the optimum by their noise
             centres, spread = basis.centres, basis.spread
@@ -68,7 +75,12 @@ class Sampled(Formulation):
         margins = self.margins(x, cloud)
         pilot = margins[:512]
         floor = 0.1 * np.abs(np.nan_to_num(np.median(pilot, axis=0), posinf=0.0, neginf=0.0))
-        cloud = replace(cloud, scales=np.maximum(spreads(pilot) / cloud.spread, floor))
+        with np.errstate(invalid="ignore"):
+            steady = np.ptp(margins, axis=0) <= 1e-11 * floor
+        sizes = planes.margin_sizes(probe, np.arange(modes.columns), pilot[0])
+        scales = np.where(steady, sizes, np.maximum(spreads(pilot) / cloud.spread, floor))
+        walls = np.flatnonzero(steady & np.isfinite(planes.column_targets(modes, targets)))
+        cloud = replace(cloud, scales=scales, walls=walls)
         self.evaluations += probe.evaluations
         return replace(cloud, lifts=self._lifts(x, cloud, margins))
 
@@ -96,7 +108,8 @@ class Sampled(Formulation):
         return self._drawn[1:]
 
     def read(self, x: Array, basis: Cloud) -> Reading:
-        tails, quantiles = self._quantiles(x, basis)
+        margins = self.margins(x, basis)
+        tails, quantiles = self._quantiles(x, basis, margins)
 
         band = cache(lambda row: tails[row].band(float(quantiles[row])))
 
@@ -113,7 +126,12 @@ class Sampled(Formulation):
             slopes = self.column_jacobian(x, basis, near)[:, variables] / basis.scales[near.columns, None]
             return union_curvature(slopes, near.overlaps(), basis.softness, self.task.targets[row].beta)
 
-        return replace(shortfall_reading(self.task, quantiles, jacobian, basis), curvature=curvature)
+        def wall_jacobian(rows: IntArray) -> Array:
+            walls, origin = basis.walls[rows], np.zeros((len(rows), basis.centres.shape[1]))
+            return self.problem.jacobian(x, origin, walls) / basis.scales[walls, None]
+
+        reading = replace(shortfall_reading(self.task, quantiles, jacobian, basis), curvature=curvature)
+        return with_walls(reading, levels(margins[0], basis.scales)[basis.walls], wall_jacobian)
 
     def column_jacobian(self, x: Array, cloud: Cloud, band: Band) -> Array:
         """Of each column's margin, at the centre of its part of the band."""
@@ -123,8 +141,9 @@ class Sampled(Formulation):
 
     def estimate(self, x: Array, basis: Cloud) -> Estimate:
         (points, weights), modes = self.sample(basis), self._modes(x)
-        scaled = levels(self.margins(x, basis), basis.scales)
-        failing = Events(modes).counts(scaled < 0)
+        margins = self.margins(x, basis)
+        scaled, failing = levels(margins, basis.scales), Events(modes).counts(~(margins >= 0))
+        scaled[:, basis.walls] = np.copysign(FAR_SAFE, scaled[:, basis.walls])
         pf = weights @ failing
         for target in self.task.targets:
             rounded = self._tail(x, basis, scaled, target).probability(0.0)
@@ -157,15 +176,15 @@ class Sampled(Formulation):
         band = float(np.clip(30 / np.sqrt(len(scaled)), 0.25, 0.8))
         return Tail(scaled, self.sample(cloud)[1], self._modes(x), target.event, cloud.softness, band)
 
-    def _quantiles(self, x: Array, cloud: Cloud) -> tuple[list[Tail], Array]:
-        scaled, targets = levels(self.margins(x, cloud), cloud.scales), self.task.targets
+    def _quantiles(self, x: Array, cloud: Cloud, margins: Array) -> tuple[list[Tail], Array]:
+        scaled, targets = cloud.levels(margins), self.task.targets
         tails = [self._tail(x, cloud, scaled, target) for target in targets]
         aims = [ndtr(cloud.lifts[position(target.event)] - target.beta) for target in targets]
         return tails, np.array([tail.quantile(aim) for tail, aim in zip(tails, aims, strict=True)])
 
     def _lifts(self, x: Array, cloud: Cloud, margins: Array) -> Array:
         limit_state, targets, lifts = self.problem.at(x).limit_state(), self.task.targets, cloud.lifts.copy()
-        events, weights, scaled = Events(limit_state.modes), self.sample(cloud)[1], levels(margins, cloud.scales)
+        events, weights, scaled = Events(limit_state.modes), self.sample(cloud)[1], cloud.levels(margins)
         shifts = [Tail(scaled, weights, limit_state.modes, t.event, 1e-9, 1e-9).quantile(t.pf) for t in targets]
 
         def tally(scaled: Array, weights: Array) -> Array:
@@ -174,7 +193,7 @@ class Sampled(Formulation):
 
         def block(number: int) -> Array:
             points, weights = self._draw(cloud, number, len(margins))
-            return tally(levels(limit_state.margins(points), cloud.scales), weights)
+            return tally(cloud.levels(limit_state.margins(points)), weights)
 
         affordable = _RENEWAL_SECONDS / _seconds_each(limit_state)
         allowed = min(affordable, self.task.assessor.request.max_evaluations or np.inf)
@@ -197,8 +216,9 @@ class Sampled(Formulation):
             )
             low, high = x.copy(), x.copy()
             low[index], high[index] = max(x[index] - step, variable.lower), min(x[index] + step, variable.upper)
+            above, below = (self._quantiles(moved, cloud, self.margins(moved, cloud))[1] for moved in (high, low))
             with np.errstate(invalid="ignore"):
-                wide = (self._quantiles(high, cloud)[1] - self._quantiles(low, cloud)[1])[rows] / (high - low)[index]
+                wide = (above - below)[rows] / (high - low)[index]
             slopes[:, index] = np.where(np.isfinite(wide), wide, slopes[:, index])
         return slopes
 
@@ -215,6 +235,7 @@ def _covers(old: Array, new: Array) -> bool:
 def _centres(found: Planes, modes: Modes, targets: tuple[Target, ...]) -> Array:
     """The worst points that matter to some target."""
     betas, used = found.betas(), np.zeros(len(found.columns), bool)
+    betas[found.walls] = FAR_SAFE
     for target in targets:
         mine = np.isin(found.columns, modes.columns_of(target.event))
         used |= mine & (betas <= betas[mine].min().clip(target.beta) + 2.0)

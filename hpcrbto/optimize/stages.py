@@ -107,6 +107,8 @@ class _Run:
             warnings.append("no design was found at which the objective and the limit states are defined")
         elif not state.converged and not self._left:
             warnings.append(f"the optimiser stopped at its limit of {self._limit} iterations (optimize.max_iterations)")
+        elif not state.converged:
+            warnings.append("the cycles of design and reliability analysis do not settle; 'auto' needs no design point")
         formulation.assessments = formulation.evaluations = 0
         estimate = formulation.estimate(state.x, state.basis)
         return Outcome(
@@ -149,11 +151,13 @@ class _Run:
 
     def _seeded(self, problem: Problem, x: Array) -> tuple[Problem, Array]:
         """Other bars may grow from a floor. Under limits on single bars they go: each would be a constraint."""
-        sizes = layouts.stiffest(problem, x, self._stages[0](self._task, problem, True).spread)
+        spread, named, scale = self._stages[0](self._task, problem, True).spread, x[: len(problem.named)], x[-1]
+        sizes, largest = layouts.stiffest(problem, x, spread), problem.model.sizes.upper.min()
+        if sizes is not None and np.isfinite(largest):
+            needed = 1.2 * scale * self.overload(problem, np.concatenate([named, scale * (sizes + 1e-6)]))
+            sizes = layouts.stiffest(problem, x, spread, largest / needed) if largest < needed < np.inf else sizes
         if sizes is None:
             return problem, x
-        named = x[: len(problem.named)]
-        scale = problem.design(x).sizes[0]
         if problem.model.offer(Relaxation) and trimming.can_vanish(problem):
             x = trimming.resized(problem, np.concatenate([named, scale * (sizes + 1e-6)]), self.overload)
             if smaller := trimming.trimmed(problem, x, _SEED_CUT, self.overload):

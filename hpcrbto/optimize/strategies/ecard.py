@@ -43,7 +43,11 @@ def design(task: Task, options: Options) -> Outcome:
         return solve(task, partial(KeptResponses, options))
     start = deterministic.design(replace(task, targets=(), journal=task.journal.child("start")), options)
     outcome = solve(replace(task, previous=replace(start, carry=None)), partial(KeptResponses, options))
-    return replace(outcome, evaluations=start.evaluations + outcome.evaluations)
+    spent = [start, outcome]
+    if not outcome.converged:  # that start may lie where too many samples are undefined
+        spent.append(solve(replace(task, journal=task.journal.child("afresh")), partial(KeptResponses, options)))
+    effort = {key: sum(getattr(each, key) for each in spent) for key in ("assessments", "evaluations")}
+    return replace(spent[-1], **effort)
 
 
 @dataclass(frozen=True)

@@ -186,6 +186,16 @@ def test_ria_gets_past_the_kink_where_bars_in_series_tie():
     assert run(job).objective == pytest.approx((2 * 2 / 3 + 5 / 3) * 1.3 / 2.0, rel=5e-4)
 
 
+@pytest.mark.parametrize("strategy", ["auto", "sora", "ecard"])
+def test_a_limit_state_with_no_scatter_is_met_for_certain(strategy):
+    job = rod(strategy=strategy, objective="a - c")
+    job["design"]["c"] = {"lower": -5.0, "upper": 5.0}
+    job["limit_state"]["wall"] = {"expression": "0.5 - c"}
+    design = run(job, *UNCHECKED).design
+    assert 0.499 < design["c"] < 0.5
+    assert rod_beta(design["a"]) == pytest.approx(3.0, abs=0.03)
+
+
 def test_a_dear_model_is_designed_in_few_evaluations(tmp_path):
     (tmp_path / "rod.py").write_text("def respond(a, S):\n    return {'stress': S / a}\n")
     job = rod() | {

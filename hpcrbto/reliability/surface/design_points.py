@@ -4,7 +4,7 @@ Searches start from the origin for the columns that look nearest there. Scouts o
 show failure that their planes do not account for, and further searches start from those.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from hpcrbto.reliability.sphere import scouts, spread
 from hpcrbto.reliability.surface.hlrf import Planes, Search
 
 FAR = 10.0  # the radius of the last scouts, where nearer ones met no failure
+_BRIEF = 25  # iterations
 _NEGLIGIBLE = 20.0  # in β² above a limit state's least: a share of 5e-5
 
 
@@ -60,8 +61,10 @@ def survey(limit_state: LimitState, request: Request, options: SearchOptions) ->
         planes = planes[planes.converged]
     planes = _from_origin(search, planes)
     if options.starts:
-        planes = _from_scouts(search, _distinct(planes), options.starts)
-        planes = planes if probe.costly else _over_ripples(search, planes, options.starts)
+        # An optimiser drives a surface towards a sphere, on which searches crawl; and it will ask again.
+        brief = replace(search, max_iterations=min(options.max_iterations, _BRIEF)) if earlier else search
+        planes = _from_scouts(brief, _distinct(planes), options.starts)
+        planes = planes if probe.costly or earlier else _over_ripples(search, planes, options.starts)
     planes = _distinct(planes)
     planes = planes[planes.betas**2 <= _cutoff(search, planes)[planes.columns]]
     return Survey(probe, origin, _without_saddles(search, planes), not search.exhausted)

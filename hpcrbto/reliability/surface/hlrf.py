@@ -121,6 +121,8 @@ class Search:
             gaps = value[back] / sizes[rows[back]]
             better[back] = attempt(rows[back], trials[back] + gaps[:, None] * normals[rows[back]])[0]
             rows = rows[~better]
+            if not len(rows):
+                break
         return moved, reached
 
     def _on_rays(self, points: Array, columns: IntArray) -> Planes:

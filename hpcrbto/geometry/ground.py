@@ -5,11 +5,8 @@ by their first node. That order follows from the grid alone, so a block of bars 
 """
 
 import math
-import os
-import resource
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +14,7 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.errors import InputError
 from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.parallel.memory import memory_per_rank
 
 _BYTES_PER_BAR = 160  # what a model of the whole structure holds on one rank: ends, directions, material, bounds
 _BYTES_PER_NODE = 400
@@ -106,19 +104,8 @@ def count_bars(nodes: Sequence[int], level: int | None = None) -> int:
     return ordered_pairs // 2
 
 
-def memory_limit() -> int:
-    """Bytes: the least of the machine's memory, the container's and this process's allowance."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limit for limit in limits if limit > 0)
-
-
 def _require_memory(nodes: Sequence[int], level: int | None, copies: int) -> None:
-    points, limit = math.prod(nodes), memory_limit()
+    points, limit = math.prod(nodes), copies * memory_per_rank(copies)
     countable = max(_reaches(nodes, level)) <= 100_000
     bars = count_bars(nodes, level) if countable else points - 1
     needed = copies * (bars * _BYTES_PER_BAR + points * _BYTES_PER_NODE)

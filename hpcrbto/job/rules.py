@@ -52,6 +52,15 @@ def check_job(job: Job) -> None:
     _check_optimisation(job)
 
 
+def unused_design_variables(job: Job) -> list[str]:
+    """None of a python model, which may read any."""
+    if job.model.kind == "python":
+        return []
+    expressions = [value for _, generic, value in _entries(job, "", "") if generic != "define"]
+    used = set().union(*(value.names for value in expressions if isinstance(value, Expression)))
+    return [name for name in job.design if name not in used]
+
+
 def _entries(value: Any, key: str, generic: str) -> Iterator[tuple[str, str, Any]]:
     """Every value that the user gave, with its key, and that key without indices and the user's own names."""
     yield key, generic, value
@@ -106,6 +115,8 @@ def _check_limit_states(job: Job) -> None:
             state.check_keys(job.is_structure)
         except InputError as error:
             raise InputError(f"limit_state.{name}.{error.key}", error.cause) from None
+        if not job.random and (asked := state.given("beta", "pf")):
+            raise InputError(f"limit_state.{name}.{asked[0]}", "cannot be judged: the job has no [random.NAME]")
         if state.case is not None and str(state.case) not in cases:
             cause = f"no load has the case '{state.case}'; {suggestion(str(state.case), cases)}"
             raise InputError(f"limit_state.{name}.case", cause)
@@ -173,6 +184,8 @@ def _check_optimisation(job: Job) -> None:
     for name, variable in job.design.items():
         if variable.lower is None or variable.upper is None:
             raise InputError(f"design.{name}", "needs `lower` and `upper` to be optimised")
+    for name in unused_design_variables(job):
+        raise InputError(f"design.{name}", "no expression uses it, so it cannot be optimised")
     if not job.is_structure and job.optimize.objective is None:
         raise InputError("optimize.objective", f"is missing; a {job.model.kind} model needs one")
     if not job.is_structure and not job.design:

@@ -41,7 +41,11 @@ class UserFunction:
             responses = self._invoke(inputs)
         except (Exception, SystemExit) as error:
             raise RunError(self._failure(inputs, count, error)) from None
-        return self._checked(responses, count)
+        checked = self._checked(responses, count)
+        for name in sorted(checked.keys() & inputs.keys()):
+            if not np.array_equal(checked[name], inputs[name]):  # it may hand its inputs back
+                raise InputError(_KEY, f"its response '{name}' has the name of a variable, which would hide it")
+        return checked
 
     def reads(self, job: Job) -> frozenset[str]:
         """The random variables that it is given."""
@@ -100,7 +104,10 @@ class UserFunction:
             raise InputError(_KEY, f"must return a dict of named arrays, not {type(responses).__name__}")
         checked = {}
         for name, values in responses.items():
-            array = np.asarray(values)
+            try:
+                array = np.asarray(values)
+            except ValueError:  # ragged
+                array = np.asarray(values, dtype=object)
             if array.dtype.kind not in "fiub" or array.shape not in ((), (count,), (count, 1)):
                 found = f"{array.dtype} of shape {array.shape}"
                 raise InputError(

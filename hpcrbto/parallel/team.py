@@ -78,6 +78,21 @@ def on_root(team: Team, action: Callable[[], Value]) -> Value:
     return outcome
 
 
+def on_all(team: Team, action: Callable[[], Value]) -> Value:
+    """Runs an `action` that is not collective on every rank, and raises on all if it finds bad input on any.
+
+    The ranks leave together, however unevenly a shared file system has let them start.
+    """
+    fault = None
+    try:
+        outcome = action()
+    except InputError as error:
+        fault = error
+    for first in filter(None, team.allgather(fault)):
+        raise first
+    return outcome
+
+
 def own_team(comm: Any = None) -> Team:
     """The team on an mpi4py communicator, or without one this process alone."""
     if comm is None and not mpi_installed():

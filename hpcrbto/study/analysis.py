@@ -11,19 +11,14 @@ from hpcrbto.reliability.verification import verify
 from hpcrbto.study.assemble import assessor_of
 from hpcrbto.study.session import Findings, Session
 from hpcrbto.study.targets import beta_of, event_name, targets_of
-from hpcrbto.study.verdict import verdict
+from hpcrbto.study.verdict import verdict, violations
 
 _AGREEMENT_IN_BETA = 0.02
 
 
 def analyse(session: Session, problem: Problem) -> Findings:
     job, x = session.job, problem.start
-    named = problem.design(x).named
-    violated = tuple(
-        f"the design violates the constraint '{constraint.name}': it is {constraint.value(named):.4g}"
-        for constraint in problem.constraints
-        if not constraint.value(named) >= 0
-    )
+    violated = tuple(violations(problem, x))
     if not job.random:
         return Findings(problem, x, "ok", warnings=violated)
     targets, assessor = targets_of(job), assessor_of(job, session.choices)
@@ -45,6 +40,9 @@ def analyse(session: Session, problem: Problem) -> Findings:
             verified = session.estimate("verify", limit_state, lambda state: verify(state, request))
         disagreements = _disagreements(session, estimate, verified)
     status, misses = verdict(job, targets, verified or estimate, estimate.converged)
+    if status == "ok" and targets and not (verified or estimate.unbiased):
+        status = "unverified"
+        misses.append(f"only {estimate.method} says that the target is met, since reliability.verify is false")
     return Findings(problem, x, status, targets, estimate, verified, (*misses, *disagreements, *violated))
 
 

@@ -15,7 +15,7 @@ from hpcrbto.study.targets import event_name, targets_of
 def understand(job: Job, world: Team) -> dict[str, Any]:
     """Collective. The job may be meant for more ranks than check it, so its `group_size` is set aside."""
     here = job.model_copy(update={"parallel": job.parallel.model_copy(update={"group_size": "auto"})})
-    with opened(here, world, Deaf(), Signals(), None) as (_, problem):
+    with opened(here, world, Deaf(), Signals(), None) as (session, problem):
         facts = {
             "title": job.title,
             "kind": job.model.kind,
@@ -27,5 +27,6 @@ def understand(job: Job, world: Team) -> dict[str, Any]:
             "method": job.reliability.method if job.random else None,
             "strategy": job.optimize.strategy if job.optimize else None,
             "target_beta": {event_name(job, target.event): target.beta for target in targets_of(job)},
+            "warnings": session.idle,
         }
     return plain(facts)

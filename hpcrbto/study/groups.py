@@ -4,10 +4,11 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from hpcrbto.errors import InputError
+from hpcrbto.job.expression import Expression
 from hpcrbto.job.schema import Job
+from hpcrbto.parallel.memory import memory_per_rank
 from hpcrbto.parallel.pool import Ranks, SerialPool
 from hpcrbto.parallel.team import Team
 
@@ -18,8 +19,8 @@ _FILE_BYTES_PER_UNKNOWN = 50
 _ONE_BATCH_PER_STEP = ("form", "sorm", "sml")
 
 
-def group_size(job: Job, ranks: int, memory_per_rank: float) -> tuple[int, str]:
-    """With the reason for it."""
+def group_size(job: Job, ranks: int, memory: float) -> tuple[int, str]:
+    """With the reason for it. `memory` is that of one rank."""
     asked = job.parallel.group_size
     if isinstance(asked, int):
         if ranks % asked:
@@ -28,7 +29,7 @@ def group_size(job: Job, ranks: int, memory_per_rank: float) -> tuple[int, str]:
     if not job.is_structure:
         return 1, "the model has nothing to split"
     size, divisors = _model_size(job), [count for count in range(1, ranks + 1) if ranks % count == 0]
-    needed = size * _BYTES_PER_UNKNOWN[job.model.kind] / memory_per_rank
+    needed = size * _BYTES_PER_UNKNOWN[job.model.kind] / memory
     least = next((count for count in divisors if count >= needed), ranks)
     useful, reason = size / _LEAST_PER_RANK[job.model.kind], "one factorisation serves all samples"
     if _solves_every_sample(job):
@@ -57,11 +58,20 @@ def _model_size(job: Job) -> float:
 
 
 def _solves_every_sample(job: Job) -> bool:
-    materials = (job.material, *job.region)
+    """A random modulus or thickness that is the same everywhere only scales the one solution."""
+    model, materials = job.model, (job.material, *job.region)
     fields = {name for name, table in job.random_variables.items() if table.per}
-    stiffness = [material.young for material in materials] + [job.model.area_factor, *(job.model.node_offset or ())]
-    has_field = any(value is not None and value.names & fields for value in stiffness)
-    return has_field or any(material.law == "plastic" for material in materials)
+
+    def random_in(*values: Expression | None) -> frozenset[str]:
+        return frozenset().union(*(value.names for value in values if value)).intersection(job.random_variables)
+
+    moduli = [job.material.young, *(region.young for region in job.region if region.young)]
+    factors = random_in(*moduli, model.thickness, model.area_factor)
+    others = [*(model.node_offset or ()), *(axis for node in model.nodes or () for axis in node), *(model.area or ())]
+    others += [material.poisson for material in materials] + [region.area for region in job.region if region.area]
+    uneven = factors & fields or (len(set(moduli)) > 1 and random_in(*moduli)) or random_in(*others)
+    collapses = any(state.structural == "collapse" for state in job.limit_state.values())
+    return bool(uneven) or collapses or any(material.law == "plastic" for material in materials)
 
 
 def _batch(job: Job) -> float:
@@ -71,18 +81,9 @@ def _batch(job: Job) -> float:
     return math.inf if job.random else 1
 
 
-def _memory_per_rank(world: Team) -> float:
-    """The least over the nodes, within SLURM's or a container's limit."""
-    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    cgroup = Path("/sys/fs/cgroup/memory.max")
-    if cgroup.exists() and (text := cgroup.read_text().strip()).isdecimal():
-        limits.append(float(text))
+def _least_memory(world: Team) -> float:
     hosts = world.allgather(os.uname().nodename)
-    ranks_here = hosts.count(hosts[world.rank])
-    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", ranks_here)):
-        if (text := os.environ.get(name, "")).isdecimal() and int(text):
-            limits.append(2.0**20 * int(text) * count)
-    return world.min(min(limits) / ranks_here)
+    return world.min(float(memory_per_rank(hosts.count(hosts[world.rank]))))
 
 
 @contextmanager
@@ -94,6 +95,6 @@ def ranks_for(job: Job, world: Team) -> Iterator[tuple[Ranks, str]]:
         return
     from hpcrbto.parallel.mpi import split
 
-    size, reason = group_size(job, world.size, _memory_per_rank(world))
+    size, reason = group_size(job, world.size, _least_memory(world))
     with split(world, size) as ranks:
         yield ranks, f"{world.size} ranks in {world.size // size} group(s) of {size}: {reason}"

@@ -7,7 +7,10 @@ from typing import Any
 
 import tomli_w
 
+from hpcrbto.errors import InputError
+from hpcrbto.job.read import apply_overrides
 from hpcrbto.job.schema import JOB_FORMAT, Job
+from hpcrbto.results.folder import PRODUCT_FILES
 from hpcrbto.results.summary import plain
 
 _NO_EFFECT_ON_THE_ANSWER = ("format", "run", "parallel")
@@ -18,6 +21,14 @@ def _inputs(job: Job) -> dict[str, Path]:
     model = job.model
     named = {"mesh": model.mesh, "design": model.design, "function": (model.function or "").rpartition(":")[0]}
     return {key: job.path(text) for key, text in named.items() if text}
+
+
+def refuse_own_input(job: Job, output: Path) -> None:
+    """A run clears its folder first, and would then have lost its input and could not resume."""
+    for key, path in _inputs(job).items():
+        if path.resolve().parent == output.resolve() and path.resolve().name in PRODUCT_FILES:
+            cause = f"'{path}' would be replaced by this run's own results; choose another folder with -o"
+            raise InputError(f"model.{key}", cause, job.file)
 
 
 def _with_files(job: Job, references: dict[str, str]) -> dict[str, Any]:
@@ -36,10 +47,14 @@ def _digest(path: Path) -> str:
     return digest.hexdigest()
 
 
-def job_hash(job: Job) -> str:
-    """Of the tables and the content of the files that they name, wherever those lie."""
+def job_hash(job: Job, apart_from: str | None = None) -> str:
+    """Of the tables and the content of the files that they name, wherever those lie. One key may be left open."""
     tables = _with_files(job, {key: _digest(path) for key, path in _inputs(job).items()})
+    if apart_from:
+        apply_overrides(tables, {apart_from: None})
     relevant = {key: value for key, value in tables.items() if key not in _NO_EFFECT_ON_THE_ANSWER}
+    # A checkpoint knows variables and limit states by their position.
+    relevant["order"] = [list(getattr(job, key)) for key in ("random", "design", "constraint", "limit_state")]
     return hashlib.sha256(json.dumps(relevant, sort_keys=True).encode()).hexdigest()[:16]
 
 

@@ -13,6 +13,7 @@ from hpcrbto.results.history import History
 from hpcrbto.study.assemble import problem_of
 from hpcrbto.study.clock import Clock
 from hpcrbto.study.groups import ranks_for
+from hpcrbto.study.idle import idle_keys
 from hpcrbto.study.keeper import Keeper
 from hpcrbto.study.load import blaming
 from hpcrbto.study.optimisation import first_task
@@ -38,6 +39,5 @@ def opened(
         groups, singles = (PausingPool(pool, keeper.pause) for pool in (ranks.groups, ranks.singles))
         with session.timed("setup"):
             problem = problem_of(job, replace(ranks, groups=groups, singles=singles))
-        if job.optimize:
-            first_task(session, problem)
-        yield session, problem
+        task = first_task(session, problem) if job.optimize else None
+        yield replace(session, idle=idle_keys(job, choices, task)), problem

@@ -16,7 +16,9 @@ from hpcrbto.study.calibration import calibrate
 from hpcrbto.study.options import STRATEGY_CATALOGUE, Chosen
 from hpcrbto.study.session import Findings, Session
 from hpcrbto.study.targets import event_name, needs_target, scope_events, targets_of, tolerance_of
-from hpcrbto.study.verdict import verdict
+from hpcrbto.study.verdict import verdict, violations
+
+_CONSTRAINT_SLACK = 1e-3  # of each design variable's range: what an optimiser may leave of an active constraint
 
 
 def first_task(session: Session, problem: Problem) -> Task:
@@ -77,6 +79,8 @@ def optimise(session: Session, problem: Problem, warm_start: Outcome | None = No
         warnings.append("the design has not been verified, since reliability.verify is false")
     if status == "target_missed" and not job.optimize.calibrate and outcome.reachable and needs_target(strategy):
         warnings.append("calibration is off: with optimize.calibrate = true the design is moved onto its target")
+    if status in ("ok", "unverified") and (broken := violations(outcome.problem, outcome.x, _CONSTRAINT_SLACK)):
+        status, warnings = "target_missed", [*warnings, *broken]
     effort = {
         "assessments": sum(each.assessments for each in rounds),
         "evaluations": sum(each.evaluations for each in rounds),

@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hpcrbto.errors import Interrupted
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.job.schema import Job
@@ -24,8 +22,8 @@ from hpcrbto.results.summary import Result, plain, write_summary
 from hpcrbto.results.xdmf import write_design
 from hpcrbto.study.analysis import analyse
 from hpcrbto.study.assemble import refuse_unsuitable
-from hpcrbto.study.identity import job_as_run, job_hash
-from hpcrbto.study.insight import insight
+from hpcrbto.study.identity import job_as_run, job_hash, refuse_own_input
+from hpcrbto.study.insight import failure_point, insight
 from hpcrbto.study.opening import opened
 from hpcrbto.study.optimisation import optimise
 from hpcrbto.study.session import Deaf, Findings, Listener, Session
@@ -55,6 +53,7 @@ def run_study(
     """Collective. Only rank 0's result has the design's arrays. The outcome can warm-start other targets."""
     folder = ResultFolder(output, job_hash(job)) if output else None
     if folder:
+        refuse_own_input(job, folder.path)
         on_root(world, lambda: folder.check(fresh))
     with opened(job, world, listener, signals, folder) as (session, problem), ExitStack() as stack:
         _check_methods(session, problem)
@@ -117,8 +116,10 @@ def _conclude(session: Session, summary: dict[str, Any], shape: Mesh | None, fol
     summary["seconds"] = {"optimize": 0.0, "verify": 0.0} | session.seconds | spent
     summary = plain(summary)
     if writes:
-        write_report(writes, summary)
-        write_summary(writes, summary)  # last: a folder with a summary is complete
+        try:
+            write_report(writes, summary)
+        finally:  # a fault in the page must not cost a long run its figures
+            write_summary(writes, summary)  # last: a folder with a summary is complete
         if summary["status"] != "interrupted":
             writes.drop_checkpoints()
     return Result.of(session.world.broadcast(summary), shape, folder.path if folder else None)
@@ -126,14 +127,5 @@ def _conclude(session: Session, summary: dict[str, Any], shape: Mesh | None, fol
 
 def _shape(findings: Findings) -> Mesh | None:
     instance = findings.problem.at(findings.x)
-    mean = failure = instance.variables.means()
-    points = [
-        probability.design_point
-        for estimate in (findings.estimate, findings.verified)
-        if estimate is not None
-        for probability in (estimate.system, *estimate.states)
-        if probability.design_point is not None and len(probability.design_point) == instance.variables.dimension
-    ]
-    if points:
-        failure = instance.variables.to_physical(min(points, key=lambda point: float(np.linalg.norm(point)))[None])
-    return instance.analysis.shape(mean, failure)
+    mean, point = instance.variables.means(), failure_point(findings, instance)
+    return instance.analysis.shape(mean, mean if point is None else instance.variables.to_physical(point[None]))

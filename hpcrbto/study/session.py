@@ -41,6 +41,7 @@ class Session:
     journal: Keeper
     listener: Listener
     history: History
+    idle: tuple[str, ...] = ()  # warnings of keys that have no effect
     seconds: dict[str, float] = field(default_factory=dict)
     start: float = field(default_factory=time.perf_counter)
 

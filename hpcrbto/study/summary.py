@@ -22,7 +22,7 @@ def summarise(session: Session, findings: Findings) -> dict[str, Any]:
     job, problem = session.job, findings.problem
     instance = problem.at(findings.x)
     event = headline_event(session, findings)
-    warnings = [*findings.warnings]
+    warnings = [*findings.warnings, *session.idle]
     for estimate in (findings.estimate, findings.verified):
         warnings += estimate.warnings if estimate else ()
     responses = _responses(instance)

@@ -1,6 +1,8 @@
 """One job for several values of a key: what reliability, or anything else, costs."""
 
 import hashlib
+import re
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -17,12 +19,12 @@ from hpcrbto.results.lock import locked
 from hpcrbto.results.summary import read_summary
 from hpcrbto.results.sweep_table import SWEEP_FILES, write_sweep
 from hpcrbto.study.check import understand
-from hpcrbto.study.identity import job_hash
+from hpcrbto.study.identity import job_hash, refuse_own_input
 from hpcrbto.study.run import run_study
 from hpcrbto.study.session import Deaf, Listener
 
 # These leave the problem as it is, so that one point can start from the last.
-_TARGET_KEYS = ("beta", "pf")
+_TARGET_KEY = re.compile(r"(optimize|limit_state)\.(.+\.)?(beta|pf)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,11 @@ def sweep(
 
     The ranks form teams, and each team takes a run of neighbouring values. Points that are finished are not run again.
     """
-    table = ResultFolder(output, f"sweep of {key}")
+    table = ResultFolder(output, job_hash(points[0].job, apart_from=key))
     folders = [ResultFolder(output / point.folder_name, job_hash(point.job)) for point in points]
-    warm = key.lower().rsplit(".", 1)[-1] in _TARGET_KEYS
+    warm, start = bool(_TARGET_KEY.fullmatch(key)), time.monotonic()
+    for point, folder in zip(points, folders, strict=True):
+        refuse_own_input(point.job, folder.path)
     on_root(world, lambda: _check(table, folders, fresh))
     for point in points[:1] if warm else points:
         understand(point.job, world)
@@ -64,7 +68,8 @@ def sweep(
             previous: Outcome | None = None
             for index in mine:
                 point = points[index]
-                result, outcome = run_study(point.job, folders[index].path, team, Deaf(), signals, fresh, previous)
+                job = _with_less_time(point.job, time.monotonic() - start)
+                result, outcome = run_study(job, folders[index].path, team, Deaf(), signals, fresh, previous)
                 found[index], previous = dict(result.summary), outcome if warm else None
                 if team.rank == 0:
                     listener.stage(f"{key} = {point.label}: {result.status}")
@@ -80,6 +85,14 @@ def sweep(
     return summaries
 
 
+def _with_less_time(job: Job, spent: float) -> Job:
+    """The time limit is the whole sweep's."""
+    if job.run.time_limit is None:
+        return job
+    left = max(job.run.time_limit - spent, 1e-9)
+    return job.model_copy(update={"run": job.run.model_copy(update={"time_limit": left})})
+
+
 def _team_count(points: Sequence[Point], pending: int, ranks: int) -> int:
     """As many teams as can be kept busy, each a whole number of groups."""
     sizes = {size for point in points if isinstance(size := point.job.parallel.group_size, int)}
@@ -92,7 +105,8 @@ def _check(table: ResultFolder, folders: Sequence[ResultFolder], fresh: bool) ->
         raise InputError("KEY=V1,V2,…", "gives a value twice")
     table.check(fresh, SWEEP_FILES, beside="at-*")
     for folder in folders:
-        folder.check(fresh)
+        if _finished(folder, fresh) is None:
+            folder.check(fresh)
 
 
 def _begin(
@@ -100,6 +114,16 @@ def _begin(
 ) -> list[dict[str, Any] | None]:
     stack.enter_context(locked(table.path))
     table.begin(fresh)
-    finished = [folder.resumes(fresh) and (folder.path / "summary.json").exists() for folder in folders]
-    summaries = [read_summary(folder.path) if done else None for folder, done in zip(folders, finished, strict=True)]
-    return [summary if summary and summary["status"] != "interrupted" else None for summary in summaries]
+    for folder in folders:
+        if fresh and folder.path.exists():  # now, or a stop would leave old points for the resumed sweep to find
+            with locked(folder.path):
+                folder.begin(fresh)
+    return [_finished(folder, fresh) for folder in folders]
+
+
+def _finished(folder: ResultFolder, fresh: bool) -> dict[str, Any] | None:
+    """The summary of a point that need not run again."""
+    if not folder.resumes(fresh) or not (folder.path / "summary.json").exists():
+        return None
+    summary = read_summary(folder.path)
+    return None if summary["status"] == "interrupted" else summary

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from hpcrbto.arrays import Array
 from hpcrbto.job.schema import Job
 from hpcrbto.optimize.interface import Target
+from hpcrbto.optimize.problem import Problem
 from hpcrbto.reliability.interface import Estimate
 from hpcrbto.study.targets import assured_beta, event_name, missed, tolerance_of
 
@@ -17,11 +19,29 @@ def verdict(job: Job, targets: Sequence[Target], evidence: Estimate | None, conv
             f"{event_name(job, target.event)} misses its target of β = {target.beta:.3f}: it has β = {found.beta:.3f}"
         )
         if found.beta >= target.beta - tolerance_of(job):
-            text += (
-                f", but the interval reaches down to {assured_beta(found):.3f}; raise reliability.verify_evaluations"
-            )
+            text += f", but the interval reaches down to {assured_beta(found):.3f}; {_how_to_narrow(job)}"
         warnings.append(text)
     status = "target_missed" if warnings else "ok" if converged else "not_converged"
     if not converged and job.optimize:
         warnings.append("the optimiser has not converged, so a lighter design may exist; see optimize.max_iterations")
     return status, warnings
+
+
+def _how_to_narrow(job: Job) -> str:
+    if job.optimize and job.reliability.verify:
+        return "raise reliability.verify_evaluations"
+    return "lower reliability.cov, or raise the number of evaluations allowed"
+
+
+def violations(problem: Problem, x: Array, slack: float = 0.0) -> list[str]:
+    """A warning for each constraint that a move by `slack` of every variable's range would not meet."""
+    named, found = problem.design(x).named, []
+    for constraint in problem.constraints:
+        value, reach = constraint.value(named), 0.0
+        for variable in problem.named:
+            step = slack * (variable.upper - variable.lower)
+            moved = (constraint.value({**named, variable.name: named[variable.name] + s}) for s in (step, -step))
+            reach += max(0.0, *(each - value for each in moved))
+        if not value + reach >= 0:
+            found.append(f"the design violates the constraint '{constraint.name}': it is {value:.4g}")
+    return found

@@ -1,8 +1,15 @@
 import csv
+import time
 
 import pytest
 
 from hpcrbto.cli.commands.sweep import split_values
+from hpcrbto.errors import InputError
+from hpcrbto.parallel.signals import Signals
+from hpcrbto.parallel.team import own_team
+from hpcrbto.study.load import load_job
+from hpcrbto.study.session import Deaf
+from hpcrbto.study.sweep import Point, sweep
 from tests.running import JOBS, command, write_job
 
 SMALL = ["--set", "model.grid.nodes=[9, 5]", "--set", "optimize.tolerance=0.1"]
@@ -53,3 +60,42 @@ def test_two_ranks_share_the_values_and_a_formula_stays_text(tmp_path):
 def test_one_bad_value_is_refused_before_any_runs(tmp_path):
     done = command("sweep", JOBS / "bridge.toml", "load[1].at=[0.25,0],[0.26,0]", "-o", tmp_path / "out")
     assert done.returncode == 2 and "load[1].at" in done.stderr and not (tmp_path / "out").exists()
+
+
+def swept(folder, values, *overrides, fresh=False, listener=None):
+    job = {
+        "model": {"kind": "formula"},
+        "define": {"beta": 1},
+        "random": {"u": {"distribution": "normal", "mean": 0, "std": 1}},
+        "limit_state": {"g": {"expression": "beta - u"}},
+        "reliability": {"method": "form", "verify": False},
+    }
+    points = [Point(str(value), value, load_job(job, [*overrides, f"define.beta={value}"])) for value in values]
+    summaries = sweep("define.beta", points, folder, own_team(), listener or Deaf(), Signals(), fresh)
+    return [summary and summary["status"] for summary in summaries]
+
+
+def test_a_sweep_may_grow_beside_the_users_files_but_another_job_does_not_replace_its_table(tmp_path):
+    swept(tmp_path, [1])
+    (tmp_path / "at-1" / "picture.png").touch()
+    assert swept(tmp_path, [1, 2]) == ["ok", "ok"]
+    with pytest.raises(InputError, match="another job"):
+        swept(tmp_path, [3], "random.u.std=2")
+    assert len(rows(tmp_path)) == 2
+
+
+def test_a_fresh_sweep_that_is_stopped_leaves_no_old_point_in_the_way(tmp_path):
+    swept(tmp_path, [1, 2])
+    assert swept(tmp_path, [1, 2], "random.u.std=2", "run.time_limit=1e-6", fresh=True) == ["interrupted", None]
+    swept(tmp_path, [1, 2], "random.u.std=2")
+    assert [float(row["beta"]) for row in rows(tmp_path)] == pytest.approx([0.5, 1])
+
+
+def test_the_time_limit_is_that_of_the_whole_sweep(tmp_path, monkeypatch):
+    real = time.monotonic
+
+    class AnHourForEachPoint(Deaf):
+        def stage(self, text):
+            monkeypatch.setattr(time, "monotonic", lambda: real() + 3600)
+
+    assert swept(tmp_path, [1, 2], "run.time_limit=3000", listener=AnHourForEachPoint()) == ["ok", "interrupted"]

@@ -17,18 +17,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, world: "Team") -> int:
+    from hpcrbto.parallel.team import on_all
     from hpcrbto.study.check import understand
     from hpcrbto.study.load import load_job
 
-    facts = understand(load_job(arguments.job, arguments.overrides), world)
+    facts = understand(on_all(world, lambda: load_job(arguments.job, arguments.overrides)), world)
     if world.rank == 0:
         print(json.dumps(facts, indent=2, allow_nan=False) if arguments.json else _listing(arguments.job, facts))
     return exit_codes.DONE
 
 
 def _listing(file: str, facts: dict[str, Any]) -> str:
-    rows = [f"  {key.replace('_', ' '):<18}{_text(value)}" for key, value in facts.items() if value]
-    return "\n".join([f"{file} is valid.", *rows])
+    rows = [
+        f"  {key.replace('_', ' '):<18}{_text(value)}" for key, value in facts.items() if value and key != "warnings"
+    ]
+    return "\n".join([f"{file} is valid.", *rows, *(f"warning: {warning}" for warning in facts["warnings"])])
 
 
 def _text(value: Any) -> str:

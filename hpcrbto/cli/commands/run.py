@@ -25,10 +25,11 @@ def execute(arguments: argparse.Namespace, world: "Team") -> int:
 def _run(arguments: argparse.Namespace, world: "Team", signals: Signals) -> int:
     from hpcrbto.cli.closing import closing_summary
     from hpcrbto.cli.progress import progress
+    from hpcrbto.parallel.team import on_all
     from hpcrbto.study.load import load_job
     from hpcrbto.study.run import run_study
 
-    job = load_job(arguments.job, arguments.overrides)
+    job = on_all(world, lambda: load_job(arguments.job, arguments.overrides))
     output = output_of(arguments)
     with progress(silent=arguments.quiet or world.rank > 0) as listener:
         result, _ = run_study(job, output, world, listener, signals, arguments.fresh)

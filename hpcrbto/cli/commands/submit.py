@@ -3,6 +3,7 @@
 import argparse
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,7 +45,7 @@ def execute(arguments: argparse.Namespace, world: "Team") -> int:
     from hpcrbto.results.folder import ResultFolder
     from hpcrbto.study.check import understand
     from hpcrbto.study.groups import group_size
-    from hpcrbto.study.identity import job_hash
+    from hpcrbto.study.identity import job_hash, refuse_own_input
     from hpcrbto.study.load import blaming, load_job
 
     if world.size > 1:
@@ -54,7 +55,9 @@ def execute(arguments: argparse.Namespace, world: "Team") -> int:
     job = load_job(arguments.job, arguments.overrides)
     with blaming(job.file):
         group_size(job, arguments.ranks, float("inf"))
-    understand(job, world)
+    refuse_own_input(job, output_of(arguments))
+    for warning in understand(job, world)["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
     if arguments.dry_run:
         print(text, end="")
         return exit_codes.DONE

@@ -29,15 +29,14 @@ def execute(arguments: argparse.Namespace, world: "Team") -> int:
 def _sweep(arguments: argparse.Namespace, world: "Team", signals: Signals) -> int:
     from hpcrbto.cli.progress import Lines
     from hpcrbto.job.read import toml_value
+    from hpcrbto.parallel.team import on_all
     from hpcrbto.study.load import load_job
     from hpcrbto.study.session import Deaf
     from hpcrbto.study.sweep import Point, sweep
 
     key, labels = split_values(arguments.values)
-    points = [
-        Point(text, toml_value(text), load_job(arguments.job, [*arguments.overrides, f"{key}={text}"]))
-        for text in labels
-    ]
+    jobs = on_all(world, lambda: [load_job(arguments.job, [*arguments.overrides, f"{key}={text}"]) for text in labels])
+    points = [Point(text, toml_value(text), job) for text, job in zip(labels, jobs, strict=True)]
     output = Path(arguments.output or Path("results") / f"{Path(arguments.job).stem}-sweep")
     summaries = sweep(key, points, output, world, Deaf() if arguments.quiet else Lines(), signals, arguments.fresh)
     for label, summary in zip(labels, summaries, strict=True) if world.rank == 0 else ():

@@ -1,0 +1,53 @@
+"""The common keys that this job's choices leave without effect.
+
+They get a warning and not an error, since one job is often run with several methods or strategies through `--set`.
+"""
+
+from collections.abc import Iterator
+
+from hpcrbto.job.rules import unused_design_variables
+from hpcrbto.job.schema import Job
+from hpcrbto.optimize.interface import Task
+from hpcrbto.optimize.strategies import auto
+from hpcrbto.study.options import STRATEGY_CATALOGUE, Choices
+from hpcrbto.study.targets import needs_target
+
+_WITHOUT_COV = ("form", "sorm", "polytope", "sml", "gumbel")
+
+
+def idle_keys(job: Job, choices: Choices, task: Task | None) -> tuple[str, ...]:
+    """A warning for each. `task` is an optimisation's first."""
+    found = [*_of_reliability(job, task), *(_of_optimisation(job, choices, task) if task else ())]
+    found += [(f"design.{name}", "no expression uses it") for name in unused_design_variables(job)]
+    return tuple(f"{key} has no effect: {cause}" for key, cause in found)
+
+
+def _of_reliability(job: Job, task: Task | None) -> Iterator[tuple[str, str]]:
+    settings = job.reliability
+    if not job.random:
+        if job.given("reliability"):
+            yield "[reliability]", "the job has no random variable"
+        return
+    if settings.verify_evaluations and not settings.verify:
+        yield "reliability.verify_evaluations", "`verify` is false"
+    if settings.given("cov") and settings.method in _WITHOUT_COV:
+        if not settings.verify:
+            yield "reliability.cov", f"the method '{settings.method}' does not sample, and `verify` is false"
+        elif task and task.targets:
+            yield "reliability.cov", f"'{settings.method}' does not sample, and optimize.tolerance sizes verification"
+
+
+def _of_optimisation(job: Job, choices: Choices, task: Task) -> Iterator[tuple[str, str]]:
+    settings, strategy = job.optimize, choices.strategy
+    assert settings is not None and strategy is not None
+    if settings.given("calibrate") and settings.calibrate:
+        if not needs_target(strategy):
+            yield "optimize.calibrate", f"the strategy '{strategy.name}' is never calibrated"
+        elif not job.reliability.verify:
+            yield "optimize.calibrate", "calibration needs reliability.verify"
+    if settings.given("tolerance") and not task.targets:
+        yield "optimize.tolerance", "the job has no target"
+    if choices.gradient_method:
+        module = auto.chosen(task) if strategy.module is auto else strategy.module
+        if module is not STRATEGY_CATALOGUE.find("ria"):
+            yield "reliability.gradient_method", 'only strategy = "ria" takes the gradient of a method'

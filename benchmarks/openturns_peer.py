@@ -13,6 +13,7 @@ from pathlib import Path
 import openturns as ot
 
 COV, SEEDS, MOST = 0.05, 3, 200_000
+SECONDS = 2.0  # for one run
 
 
 def marginal(table):
@@ -36,6 +37,7 @@ def event_of(job):
 
 
 def until_cov(algorithm, block, most):
+    algorithm.setMaximumTimeDuration(SECONDS)
     algorithm.setBlockSize(block)
     algorithm.setMaximumOuterSampling(most // block)
     algorithm.setMaximumCoefficientOfVariation(COV)
@@ -56,19 +58,15 @@ def directional(event, inputs):
     return until_cov(ot.DirectionalSampling(event), 20, MOST // 40)
 
 
-def sized(make):
-    """A method with a fixed sample: a first run, which is not counted, gives the size that meets COV."""
-
-    def run(event, size):
-        algorithm = make(event)
-        algorithm.setBlockSize(100)
-        algorithm.setMaximumOuterSampling(max(size // 100, 5))
-        algorithm.run()
-        return algorithm.getResult()
+def sized(make, size):
+    """A method that has a fixed sample at each level."""
 
     def method(event, inputs):
-        rough = run(event, 1000).getCoefficientOfVariation()
-        return lambda: run(event, min(int(1100 * (rough / COV) ** 2), MOST // 4))
+        algorithm = make(event)
+        algorithm.setBlockSize(size)
+        algorithm.setMaximumOuterSampling(1)
+        algorithm.run()
+        return algorithm.getResult()
 
     return method
 
@@ -76,34 +74,39 @@ def sized(make):
 METHODS = {
     "FORM, then importance": form_then_importance,
     "directional": directional,
-    "cross-entropy": sized(ot.StandardSpaceCrossEntropyImportanceSampling),
-    "subset": sized(ot.SubsetSampling),
+    "cross-entropy": sized(ot.StandardSpaceCrossEntropyImportanceSampling, 1000),
+    "subset": sized(ot.SubsetSampling, 4000),
 }
 
 
-def evaluations(method, job, exact):
-    """The median over the seeds, or None unless each met about COV and came within three times that of the truth."""
+def evaluations(method, job, exact, best):
+    """The median over the seeds, scaled up to COV where a run stopped short of it.
+
+    None if a run was off by more than three of its standard errors, or took twice the `best` so far.
+    """
     counts = []
     for seed in range(SEEDS):
         ot.RandomGenerator.SetSeed(seed)
         event, function, inputs = event_of(job)
         try:
-            result, before = method(event, inputs), 0
-            if callable(result):
-                before, result = function.getEvaluationCallsNumber(), result()
+            result = method(event, inputs)
         except Exception:  # its solvers raise several kinds where they fail
             return None
-        wrong = abs(result.getProbabilityEstimate() / exact - 1) > 3 * COV
-        if wrong or not 0 <= result.getCoefficientOfVariation() <= 1.2 * COV:
+        cov = result.getCoefficientOfVariation()
+        if not 0 <= cov < 0.3 or abs(result.getProbabilityEstimate() / exact - 1) > 3 * max(cov, COV):
             return None
-        counts.append(function.getEvaluationCallsNumber() - before)
+        counts.append(function.getEvaluationCallsNumber() * max(cov / COV, 1) ** 2)
+        if counts[-1] > 2 * best:
+            return None
     return statistics.median(counts)
 
 
 def effort(job, exact):
     counts = {"Monte Carlo": round((1 - exact) / exact / COV**2)}
     for name, method in METHODS.items():
-        if count := evaluations(method, job, exact):
+        if len(job["random"]) > 20 and name in ("directional", "cross-entropy"):
+            continue  # they take minutes in 100 variables
+        if count := evaluations(method, job, exact, min(counts.values())):
             counts[name] = count
     return counts
 

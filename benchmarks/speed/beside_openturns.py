@@ -44,11 +44,10 @@ def our_rate(limit_state: LimitState) -> float:
     return max(rates)
 
 
-def our_effort(name: str, limit_state: LimitState, exact: float) -> int | None:
-    """By the rule that OpenTURNS is held to."""
+def our_effort(name: str, limit_state: LimitState, exact: float, best: int) -> int | None:
     counts = []
     for seed in range(SEEDS):
-        request = Request(cov=COV, seed=seed, max_evaluations=None if name == "auto" else 200_000)
+        request = Request(cov=COV, seed=seed, max_evaluations=None if name == "auto" else min(2 * best, 200_000))
         if name == "directional":
             result = directional.estimate(limit_state, request, directional.Options(sampling=True))
         else:
@@ -63,7 +62,7 @@ def effort_row(python: str, name: str, exact: float) -> list[object]:
     limit_state, theirs = public(name), peer(python, "effort", name, exact)
     ours = {"mcs": round((1 - exact) / exact / COV**2)}
     for method in ("auto", "importance", "conditional", "directional"):
-        if count := our_effort(method, limit_state, exact):
+        if count := our_effort(method, limit_state, exact, min(ours.values())):
             ours[method] = count
     best, their_best = min(ours, key=ours.__getitem__), min(theirs, key=theirs.__getitem__)
     automatic = f"{ours['auto']:,}" if "auto" in ours else "missed"
@@ -86,7 +85,9 @@ def main() -> None:
     print(
         f"\nEvaluations for a relative standard error of 5%, the median of {SEEDS} seeds. A method counts only if "
         "every seed came within 15% of the truth, so each side's best is chosen with hindsight, unlike `auto`. "
-        "Plain Monte Carlo is by formula. FORM and SORM alone have no error estimate, and are left out on both sides.\n"
+        "A run of OpenTURNS that stops at a larger error is scaled up to 5%, and may be off by three of its own. "
+        "Plain Monte Carlo is by formula. FORM and SORM alone have no error estimate, and are left out on both sides. "
+        "OpenTURNS's directional and cross-entropy methods are not tried on RP63, of 100 variables.\n"
     )
     print(table(["problem", "`auto`", "our best", "OpenTURNS's best", "theirs over ours"], efforts))
 

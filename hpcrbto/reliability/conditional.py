@@ -177,7 +177,7 @@ class _Conditional:
         np.maximum.at(masses, rows, tail[turning])
         examples, beyond = points.copy(), roots.positions + np.where(roots.rising, -0.1, 0.1)
         examples[rows] = self._at(points, rows, roots.columns[turning], beyond[turning])
-        noticeable = masses > 1e-6 * max(tail.max(initial=0.0), roots.always.any())
+        noticeable = masses > 1e-6 * tail.max(initial=float(roots.always.any()))
         return Undefined.of(examples, noticeable, len(points), masses)
 
     def _nearest(self, points: Array, roots: Roots) -> Nearest:

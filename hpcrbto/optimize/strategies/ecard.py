@@ -59,12 +59,12 @@ class _Responses:
 
 
 class KeptResponses(Sampled):
-    drift = 0.01
     methods = ("importance", "conditional", "separable")
 
     def __init__(self, options: Options, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)
         self._options = options
+        self.drift = 0.01 if options == Options(options.safety_factor) else 0.002  # the paper's choices err sooner
         self.leash = self.leash if can_vanish(problem) else np.inf
         self._kept: _Responses | None = None
         self._capacities: tuple[Array, Array, Array] | None = None

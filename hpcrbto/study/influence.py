@@ -134,20 +134,20 @@ def _has_fields(variables: RandomVector) -> bool:
     return any(mean.ndim > 1 for mean in variables.means().values())
 
 
-def _is_differenced(instance: Instance) -> bool:
+def is_differenced(instance: Instance) -> bool:
     """A model's own gradient may take a solve where its samples take none, so a few variables are differenced."""
     few = len(instance.variables.names) <= _MOST_DIFFERENCED and instance.analysis.cost < 1e-4
     return not _has_fields(instance.variables) and (few or instance.limit_state().slopes is None)
 
 
 def _evaluations_per_gradient(instance: Instance) -> int | None:
-    if _is_differenced(instance):
+    if is_differenced(instance):
         return len(instance.variables.names) + 1
     return _COST_OF_A_GRADIENT if instance.limit_state().slopes else None
 
 
 def _gradients(instance: Instance, points: Array, columns: IntArray) -> Samples:
-    analysis, variables, differenced = instance.analysis, instance.variables, _is_differenced(instance)
+    analysis, variables, differenced = instance.analysis, instance.variables, is_differenced(instance)
     steps = {name: _STEP * float(std.max(initial=0.0)) for name, std in variables.stds().items()}
 
     def piece(rows: slice) -> Samples:

@@ -20,7 +20,14 @@ from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability import directional, importance
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
 from hpcrbto.reliability.sampling.blocks import seconds_per_sample, shared
-from hpcrbto.study.influence import Slopes, grazing_share, influences, slopes_at_design_points, slopes_on_surface
+from hpcrbto.study.influence import (
+    Slopes,
+    grazing_share,
+    influences,
+    is_differenced,
+    slopes_at_design_points,
+    slopes_on_surface,
+)
 from hpcrbto.study.session import Findings, Session
 from hpcrbto.study.summary import headline_event
 
@@ -29,7 +36,7 @@ _SHARE_OF_RUN = 0.05
 _MOST_EVALUATIONS = 200_000
 _LEAST_FOR_RAYS = {1: 100, 2: 500, 3: 2000, 4: 6000}  # evaluations, by dimension
 _LEAST_FOR_SAMPLING = 6000
-_AGREEMENT_IN_BETA = 0.2
+_AGREEMENT_IN_BETA = {True: 0.2, False: 0.6}  # by whether the run's own figure is unbiased
 _MOST_GRAZING = 0.02
 _MOST_VARIABLES = 1000
 _SAMPLES = range(50, 20_000)
@@ -92,7 +99,7 @@ def _influences(session: Session, findings: Findings, instance: Instance, allowa
         return {"no_variables": "β is unbounded, so it does not move with any variable"}
     if len(instance.variables.names) > _MOST_VARIABLES:
         return {"no_variables": f"there are more than {_MOST_VARIABLES:,} variables"}
-    slopes, method = _over_the_surface(session, instance, event, evidence.of(event).beta, allowance), "surface"
+    slopes, method = _over_the_surface(session, instance, event, evidence, allowance), "surface"
     if slopes is None:
         slopes, method = _first_order(findings, instance, event, allowance), "design_points"
     if slopes is None:
@@ -117,13 +124,17 @@ def failure_point(findings: Findings, instance: Instance, event: Event = "system
     return min(points, key=lambda point: float(np.linalg.norm(point)), default=None)
 
 
-def _over_the_surface(session: Session, instance: Instance, event: Event, beta: float, allowance: int) -> Slopes | None:
-    """From a rough estimate that agrees with `beta`. Rays are sharper than samples, unless they graze the surface."""
-    limit_state, slopes = instance.limit_state(), None
+def _over_the_surface(
+    session: Session, instance: Instance, event: Event, evidence: Estimate, allowance: int
+) -> Slopes | None:
+    """From a rough estimate that agrees with the run's. Rays are sharper than samples, unless they graze the surface."""
+    limit_state, beta, slopes = instance.limit_state(), evidence.of(event).beta, None
+    if is_differenced(instance):
+        limit_state = replace(limit_state, slopes=None)
     request = Request((event,), 0.04, 2 * allowance // 3, session.job.reliability.seed, "insight", True, beta)
 
     def slopes_of(found: Estimate, left: int) -> Slopes | None:
-        agrees = abs(found.of(event).beta - beta) <= _AGREEMENT_IN_BETA
+        agrees = abs(found.of(event).beta - beta) <= _AGREEMENT_IN_BETA[evidence.unbiased]
         return slopes_on_surface(instance, found.of(event), left) if agrees else None
 
     if 2 * allowance // 3 >= _LEAST_FOR_RAYS.get(limit_state.dimension, np.inf):

@@ -75,7 +75,7 @@ def _steps(run: Finished) -> dict[str, str]:
         f"the mean loads of the case {_one_line(name[10:])}": name for name in data if name.startswith("load_case_")
     }
     steps = cases or {"the mean loads": "load"}
-    if not np.array_equal(data["load"], data["load_failure"]):
+    if (run.summary["estimate"] or run.summary["verified"]) and not np.array_equal(data["load"], data["load_failure"]):
         steps["the loads at the most likely failure point"] = "load_failure"
     return steps
 

@@ -4,6 +4,8 @@ Usage: python openturns_peer.py rate JOB, or python openturns_peer.py effort JOB
 """
 
 import json
+import multiprocessing
+import resource
 import statistics
 import sys
 import time
@@ -13,7 +15,7 @@ from pathlib import Path
 import openturns as ot
 
 COV, SEEDS, MOST = 0.05, 3, 200_000
-SECONDS = 2.0  # for one run
+CPU_SECONDS = 4  # for one method on one problem
 
 
 def marginal(table):
@@ -37,7 +39,6 @@ def event_of(job):
 
 
 def until_cov(algorithm, block, most):
-    algorithm.setMaximumTimeDuration(SECONDS)
     algorithm.setBlockSize(block)
     algorithm.setMaximumOuterSampling(most // block)
     algorithm.setMaximumCoefficientOfVariation(COV)
@@ -101,12 +102,26 @@ def evaluations(method, job, exact, best):
     return statistics.median(counts)
 
 
+def patiently(name, job, exact, best):
+    """In a process of its own with a limit on its time, since a method may never end on a problem that it cannot do."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+
+    def work():
+        resource.setrlimit(resource.RLIMIT_CPU, (CPU_SECONDS, CPU_SECONDS))
+        sender.send(evaluations(METHODS[name], job, exact, best))
+
+    process = multiprocessing.get_context("fork").Process(target=work)
+    process.start()
+    process.join()
+    return receiver.recv() if receiver.poll() else None
+
+
 def effort(job, exact):
     counts = {"Monte Carlo": round((1 - exact) / exact / COV**2)}
-    for name, method in METHODS.items():
+    for name in METHODS:
         if len(job["random"]) > 20 and name in ("directional", "cross-entropy"):
             continue  # they take minutes in 100 variables
-        if count := evaluations(method, job, exact, min(counts.values())):
+        if count := patiently(name, job, exact, min(counts.values())):
             counts[name] = count
     return counts
 

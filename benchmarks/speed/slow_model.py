@@ -29,13 +29,23 @@ def main() -> None:
                 | ({"max_evaluations": 300} if method == "mcs" else {}),
             }
             one, two = (run_job(job, ranks=ranks) for ranks in (1, 2))
-            inner = [run.summary["seconds"]["total"] for run in (one, two)]
+            inner = [run.summary["seconds"]["estimate"] for run in (one, two)]
+            total = one.summary["seconds"]["total"] / two.summary["seconds"]["total"]
             same = one.summary["estimate"] == two.summary["estimate"]
             evaluations = one.summary["estimate"]["evaluations"]
-            rows.append([method, variables, evaluations, *inner, inner[0] / inner[1], one.seconds / two.seconds, same])
+            rows.append([method, variables, evaluations, *inner, inner[0] / inner[1], total, same])
     print("## A slow model on two ranks\n")
-    print("A Python model that takes 20 ms a sample. Seconds are the summary's; the whole command adds its start-up.\n")
-    header = ["method", "variables", "evaluations", "1 rank, s", "2 ranks, s", "speed-up", "whole command", "same bits"]
+    print("A Python model that takes 20 ms a sample. Seconds are those of the estimate, from the summary.\n")
+    header = [
+        "method",
+        "variables",
+        "evaluations",
+        "1 rank, s",
+        "2 ranks, s",
+        "speed-up",
+        "with set-up and report",
+        "same bits",
+    ]
     print(table(header, rows))
 
 

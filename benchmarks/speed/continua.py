@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import QUICK, ROOT, table
+from benchmarks.measure import QUICK, ROOT, run_job, table
 
 
 def three_loads(depth: int) -> dict[str, Any]:
@@ -98,14 +98,19 @@ def main() -> None:
     row = [f"{middle['dofs']:,}", iteration, middle["factorisation"], middle["plain"], *ratios, middle["peak"] / 1e9]
     header = ["dofs", "iteration, s", "factorisation, s", "plain loop, s", "in factorisations", "in plain loops", "GB"]
     print(table(header, [row]), end="\n\n")
-    small, large = (50, 158) if QUICK else (158, 500)
+    small, large = (50, 158) if QUICK else (162, 512)
     runs = [(ranks, measure(depth, ranks)) for depth, ranks in ((small, 1), (large, 1), (large, 2))]
     rows = [[f"{run['dofs']:,}", ranks, run["iteration"], run["peak"] / 1e9] for ranks, run in runs]
     print(table(["dofs", "ranks", "iteration, s", "GB, all ranks"], rows), end="\n\n")
     first, alone, shared = (run["iteration"] for _, run in runs)
     print(
-        f"Ten times the dofs take {alone / first:.1f} times as long. Two ranks are {alone / shared:.2f} times as fast."
+        f"Ten times the dofs take {alone / first:.1f} times as long. Two ranks are {alone / shared:.2f} times as fast.\n"
     )
+    whole = run_job(three_loads(64 if QUICK else large))
+    summary = whole.summary
+    row = [summary["status"], summary["iterations"], summary["verified"]["beta"], whole.seconds, whole.peak_bytes / 1e9]
+    print(f"The whole optimisation{'' if QUICK else ' of the larger mesh'}, on one rank and from coarse to fine:\n")
+    print(table(["status", "iterations", "verified β", "seconds", "GB"], [row]))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from hpcrbto.arrays import Array, IntArray
 from hpcrbto.geometry.mesh import CellKind, Mesh
 from hpcrbto.geometry.order import second_order
 from hpcrbto.geometry.topology import cell_edges
+from hpcrbto.models.continuum.dissection import elimination_order
 from hpcrbto.models.continuum.elements import Element, element
 from hpcrbto.models.continuum.sites import averaging
 from hpcrbto.parallel.team import Team
@@ -126,6 +127,13 @@ class Space:
         rows, columns = np.hstack(pairs)
         used = (rows >= count) | (rows == columns)
         return averaging(csr_array((np.ones(used.sum()), (rows[used], columns[used]))))
+
+    @cached_property
+    def dissected(self) -> IntArray:
+        """The local nodes in a good order of elimination. Not collective."""
+        cells = [np.repeat(np.arange(b.span.start, b.span.stop), b.nodes.shape[1]) for b in self.blocks]
+        nodes = np.concatenate([block.nodes.ravel() for block in self.blocks])
+        return elimination_order(self.mesh.centres()[self.cells], np.concatenate(cells), nodes, self.size // 2)
 
     def _exchange(self, vector: Array, add: bool) -> Array:
         width = 2 * int(np.prod(vector.shape[1:]))

@@ -12,6 +12,7 @@ from hpcrbto.linalg.startup import petsc
 from hpcrbto.models.continuum.space import Space
 from hpcrbto.models.continuum.stiffness import Matrices, internal_forces
 
+_AS_NUMBERED = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
 _MULTIGRID = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-10,
@@ -33,9 +34,11 @@ class System:
     def __init__(self, space: Space, fixed: BoolArray, present: BoolArray, settings: Settings) -> None:
         self.space, self.present = space, present
         self.holder: object = None  # whoever factorised last may leave its name here
-        number = self._number_nodes()
+        direct = settings.solver != "iterative" and not settings.petsc_options
+        dissect = direct and space.team.size == 1 and petsc().Sys.hasExternalPackage("cholmod")
+        own, number = self._number_nodes(dissect)
         self.active = np.repeat(number >= 0, 2)
-        self._rows = np.flatnonzero(self.active[: space.owned])
+        self._rows = (2 * own[:, None] + np.arange(2)).ravel()
         self._fixed_rows = np.flatnonzero(fixed[self._rows])
         rows, columns = self._find_pattern()
         self._held = np.flatnonzero(fixed[rows] | fixed[columns])
@@ -43,7 +46,9 @@ class System:
         self._entries = len(rows)
         unknown = (2 * number[:, None] + np.arange(2)).ravel().astype(petsc().IntType)
         self._matrix = self._preallocate(unknown[rows], unknown[columns], settings)
-        self._ksp = Ksp(self._matrix, space.team, settings, _MULTIGRID)
+        self._ksp = Ksp(
+            self._matrix, space.team, Settings(settings.solver, _AS_NUMBERED) if dissect else settings, _MULTIGRID
+        )
         self._matrices: Matrices = ()
         self._assemblers: list[Any] = []
         self._factors: Array = np.zeros(0)
@@ -90,16 +95,17 @@ class System:
     def close(self) -> None:
         self._ksp.close()
 
-    def _number_nodes(self) -> IntArray:
-        """Each local node's block of equations, or −1."""
+    def _number_nodes(self, dissect: bool) -> tuple[IntArray, IntArray]:
+        """This rank's nodes in the order of their equations, and each local node's block of equations, or −1."""
         space = self.space
         marks = np.zeros(space.size)
         for block in space.blocks:
             marks[2 * block.nodes[self.present[block.span]]] = 1.0
-        own = np.flatnonzero(space.collect(marks)[: space.owned])
+        nodes = space.dissected if dissect else np.arange(space.owned // 2)
+        own = nodes[space.collect(marks)[2 * nodes] > 0]
         numbers = np.full(space.size, -1.0)
-        numbers[own] = sum(space.team.allgather(len(own))[: space.team.rank]) + np.arange(len(own))
-        return space.refresh(numbers)[::2].astype(np.int64)
+        numbers[2 * own] = sum(space.team.allgather(len(own))[: space.team.rank]) + np.arange(len(own))
+        return own, space.refresh(numbers)[::2].astype(np.int64)
 
     def _find_pattern(self) -> tuple[IntArray, IntArray]:
         """The local dofs of each entry's row and column. It also notes where each cell's entries go."""

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import sys
 import time
 import traceback
@@ -54,6 +55,9 @@ def main(words: Sequence[str] | None = None) -> int:
         return _refuse(error, world)
     except RunError as error:
         return _abort(f"error: {error}", exit_codes.INTERNAL, world)
+    except BrokenPipeError:  # as in `hpcrbto example | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit would raise again
+        return _abort("", exit_codes.PIPE_CLOSED, world)
     except KeyboardInterrupt:
         return _abort("stopped at once, without a new checkpoint", exit_codes.KILLED, world)
     except Exception:
@@ -72,7 +76,8 @@ def _refuse(error: InputError, world: "Team") -> int:
 
 
 def _abort(message: str, code: int, world: "Team") -> int:
-    print(message, file=sys.stderr, flush=True)
+    if message:
+        print(message, file=sys.stderr, flush=True)
     if world.size > 1:
         time.sleep(0.2)  # lets the launcher pass the message on before it ends us
         world.comm.Abort(code)

@@ -57,3 +57,12 @@ def test_help_and_version_load_no_numerical_library(flag):
     done = subprocess.run(line, capture_output=True, text=True, env=environment())
     assert done.returncode == 0 and "hpcrbto" in done.stdout
     assert not any(library in done.stderr for library in ("petsc4py", "mpi4py", "numpy"))
+
+
+def test_a_closed_pipe_ends_a_command_without_a_traceback():
+    reading, writing = os.pipe()
+    os.close(reading)
+    line = [sys.executable, "-m", "hpcrbto", "example"]
+    done = subprocess.run(line, stdout=writing, stderr=subprocess.PIPE, env=environment())
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")

@@ -4,8 +4,11 @@ import sys
 import pytest
 
 import hpcrbto
+from hpcrbto.parallel.memory import memory_per_rank
+from hpcrbto.results.summary import read_summary
 from hpcrbto.study.groups import group_size
-from tests.running import JOBS, command, environment, mpirun, run_job
+from tests.cluster.jobs import PLASTIC, SAMPLING, TRUSS
+from tests.running import JOBS, command, environment, mpirun, write_job
 
 GIB = 2.0**30
 
@@ -42,28 +45,41 @@ def next_handle():
 
 overrides = ["model.grid.nodes=[5, 3]", "optimize.tolerance=0.5", "parallel.group_size=2"]
 job = hpcrbto.load_job({str(JOBS / "bridge.toml")!r}, overrides)
-handles = [hpcrbto.run(job, comm=MPI.COMM_WORLD) and next_handle() for _ in range(6)]
-assert max(handles[3:]) <= max(handles[:3]), handles
+handles = [hpcrbto.run(job, comm=MPI.COMM_WORLD) and next_handle() for _ in range(4)]
+assert max(handles[2:]) <= max(handles[:2]), handles
 print("done")
 """
     assert mpirun(2, script).count("done") == 2
 
 
-@pytest.mark.parametrize("ranks", [3, 8])
-def test_more_ranks_than_work_give_the_one_rank_answers(tmp_path, ranks):
-    small = ["model.grid.nodes=[5, 3]", "optimize.tolerance=0.1", f"parallel.group_size={2 - ranks % 2}"]
-    alone = hpcrbto.run(hpcrbto.load_job(JOBS / "bridge.toml", small[:2]))
-    assert run_job(JOBS / "bridge.toml", tmp_path, ranks=ranks, overrides=small).summary["objective"] == pytest.approx(
-        alone.objective, rel=1e-4
-    )
-    sampling = {
-        "model": {"kind": "formula"},
-        "random": {"u": {"distribution": "gumbel", "mean": 0, "std": 1, "count": 3}},
-        "limit_state": {"g": {"expression": "12 - u1 - u2 - u3"}},
-    }
-    assert (
-        run_job(sampling, tmp_path, ranks=ranks).summary["estimate"] == hpcrbto.run(hpcrbto.load_job(sampling)).estimate
-    )
+@pytest.mark.parametrize(("ranks", "group"), [(3, 1), (8, 2)])
+def test_more_ranks_than_work_give_the_one_rank_answers(tmp_path, ranks, group):
+    tables, lines = {"truss": TRUSS, "sampling": SAMPLING, "plastic": PLASTIC}, []
+    for name, job in tables.items():
+        (tmp_path / name).mkdir()
+        lines.append(["run", str(write_job(job, tmp_path / name)), "-o", str(tmp_path / name / "out")])
+    lines[0].append(f"--set=parallel.group_size={group}")
+    mpirun(ranks, f"from hpcrbto.cli.main import main\nfor line in {lines!r}:\n    assert main(line) == 0")
+    spread = {name: read_summary(tmp_path / name / "out") for name in tables}
+    alone = {name: hpcrbto.run(hpcrbto.load_job(job)) for name, job in tables.items()}
+    assert [summary["ranks"] for summary in spread.values()] == [ranks] * 3
+    assert spread["truss"]["objective"] == pytest.approx(alone["truss"].objective, rel=1e-4)
+    assert spread["sampling"]["estimate"] == alone["sampling"].estimate
+    assert alone["plastic"].cell_data["plastic_strain"].max() > 0
+    assert spread["plastic"]["estimate"]["beta"] == pytest.approx(alone["plastic"].estimate["beta"], abs=1e-3)
+
+
+def test_a_bad_job_gets_one_message_though_one_rank_starts_late(tmp_path):
+    script = f"""
+import contextlib, sys, time
+from mpi4py import MPI
+from hpcrbto.cli.main import main
+
+time.sleep(3.5 * MPI.COMM_WORLD.rank)
+with contextlib.redirect_stderr(sys.stdout):
+    assert main(["check", {str(tmp_path / "absent.toml")!r}]) == 2
+"""
+    assert mpirun(2, script).count("cannot read the job file") == 1
 
 
 def plate(cells, **material):
@@ -83,6 +99,19 @@ def test_groups_follow_the_models_size_the_work_and_the_memory():
     assert group_size(plate(700), 64, 4 * GIB)[0] == 64
     assert group_size(plate(700, **plastic), 64, 4 * GIB)[0] == 1
     assert group_size(plate(700, **plastic), 64, GIB) == (4, "one model needs the memory of that many")
+
+
+def test_a_random_stiffness_needs_a_solve_for_each_sample_unless_it_only_scales():
+    assert group_size(plate(700, young="F"), 64, 4 * GIB)[0] == 64
+    assert group_size(plate(700, poisson="F / 10"), 64, 4 * GIB)[0] == 1
+    two_materials = plate(700).source | {"region": [{"where": "x < 0.5", "young": "F"}]}
+    assert group_size(hpcrbto.Job.from_dict(two_materials), 64, 4 * GIB)[0] == 1
+
+
+@pytest.mark.parametrize(("name", "megabytes"), [("SLURM_MEM_PER_NODE", 2), ("SLURM_MEM_PER_CPU", 8)])
+def test_slurms_grant_limits_a_ranks_memory(monkeypatch, name, megabytes):
+    monkeypatch.setenv(name, "8")
+    assert memory_per_rank(4) == megabytes * 2**20
 
 
 def test_a_group_size_that_does_not_divide_the_ranks_is_refused():

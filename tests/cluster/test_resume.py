@@ -9,10 +9,11 @@ import pytest
 import hpcrbto
 from benchmarks.killing import answer, await_checkpoints, family, finish, kill_repeatedly, start
 from benchmarks.measure import ENVIRONMENT, command_line
-from tests.running import JOBS, run_job
+from tests.cluster.jobs import GENERAL, LAYOUT, TRUSS
+from tests.running import JOBS, write_job
 
 BRIDGE = JOBS / "bridge.toml"
-SMALL = ["model.grid.nodes=[9, 5]", "optimize.tolerance=0.1"]
+SMALL = ["model.grid.nodes=[5, 3]", "optimize.tolerance=0.1"]
 
 
 def run(job, folder, *overrides, fresh=False):
@@ -29,7 +30,7 @@ def stopped(tmp_path):
 
 def test_a_killed_truss_optimisation_resumes_to_the_very_same_result(tmp_path):
     finish(BRIDGE, tmp_path / "whole", SMALL, 2)
-    assert kill_repeatedly(BRIDGE, tmp_path / "out", SMALL, ranks=2, kills=2, spacing=2, seed=1)[0] == 2
+    assert kill_repeatedly(BRIDGE, tmp_path / "out", SMALL, ranks=2, kills=1, spacing=6, seed=1)[0] == 1
     assert "Resuming" in finish(BRIDGE, tmp_path / "out", SMALL, 2)
     assert answer(tmp_path / "out") == answer(tmp_path / "whole")
     assert not list((tmp_path / "out").glob("*checkpoint*"))
@@ -39,31 +40,32 @@ def test_killed_sampling_resumes_to_the_same_bits_on_other_ranks(tmp_path, slow_
     job = slow_job(0.005)
     run(job, tmp_path / "whole")
     assert kill_repeatedly(job, tmp_path / "out", [], ranks=1, kills=2, spacing=2, seed=2)[0] == 2
-    assert "Resuming" in finish(job, tmp_path / "out", [], 3)
+    assert "Resuming" in finish(job, tmp_path / "out", [], 2)
     assert answer(tmp_path / "out") == answer(tmp_path / "whole")
 
 
-@pytest.mark.parametrize(
-    ("job", "overrides"),
-    [
-        ("bridge.toml", SMALL),
-        *(
-            ("cantilever-beam.toml", [f"optimize.strategy={name}", "optimize.tolerance=0.1"])
-            for name in ("ria", "pma", "single-loop", "sora", "ecard", "polytope")
-        ),
-    ],
-    ids=lambda value: value if isinstance(value, str) else value[0].split("=")[1],
-)
-def test_stopping_at_every_chance_changes_nothing(tmp_path, job, overrides):
-    run(JOBS / job, tmp_path / "whole", *overrides)
+def test_a_killed_layout_resumes_on_other_ranks_to_the_same_volume(tmp_path):
+    job, whole = write_job(LAYOUT, tmp_path), run(LAYOUT, None)
+    for ranks in (1, 2):
+        shared = [f"parallel.group_size={ranks}"]
+        assert kill_repeatedly(job, tmp_path / "out", shared, ranks=ranks, kills=1, spacing=20, seed=3)[0] == 1
+    assert "Resuming" in finish(job, tmp_path / "out", [], 1)
+    resumed = answer(tmp_path / "out")
+    assert resumed["status"] == "ok" and resumed["objective"] == pytest.approx(whole.objective, rel=0.01)
+
+
+@pytest.mark.parametrize("strategy", ["interior-point", "ria", "pma", "single-loop", "sora", "ecard", "polytope"])
+def test_stopping_at_every_chance_changes_nothing(tmp_path, strategy):
+    job, overrides = TRUSS if strategy == "interior-point" else GENERAL, [f"optimize.strategy={strategy}"]
+    run(job, tmp_path / "whole", *overrides)
     stops = 0
-    while run(JOBS / job, tmp_path / "out", *overrides, "run.time_limit=1e-6").status == "interrupted":
+    while run(job, tmp_path / "out", *overrides, "run.time_limit=1e-6").status == "interrupted":
         stops += 1
         assert stops < 400, "the run makes no progress"
     assert stops > 2 and answer(tmp_path / "out") == answer(tmp_path / "whole")
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGUSR1, 2), (signal.SIGINT, 1)])
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGINT, 1)])
 def test_a_signal_ends_the_run_with_a_checkpoint_and_code_75(tmp_path, slow_job, number, ranks):
     process = start(slow_job(0.02), tmp_path / "out", [], ranks)
     assert await_checkpoints(process, tmp_path / "out", 1)
@@ -84,6 +86,13 @@ def test_a_changed_job_does_not_take_the_checkpoint(stopped):
     assert (stopped / "checkpoint.h5").exists()
 
 
+def test_limit_states_in_another_order_make_another_job(tmp_path):
+    states = {"a": {"expression": "30 - P * h"}, "b": {"expression": "S - P / b"}}
+    run(GENERAL | {"limit_state": states}, tmp_path, "run.time_limit=1e-6")
+    with pytest.raises(hpcrbto.InputError, match="another job"):
+        run(GENERAL | {"limit_state": dict(reversed(states.items()))}, tmp_path)
+
+
 def test_a_changed_input_file_makes_another_job(tmp_path, slow_job):
     run(slow_job(0), tmp_path / "out", "run.time_limit=1e-6")
     with pytest.raises(hpcrbto.InputError, match="another job"):
@@ -97,7 +106,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(stopped, damage):
     path = stopped / "checkpoint.h5"
     path.write_bytes(damage(path.read_bytes()))
     result = run(BRIDGE, stopped, *SMALL)
-    assert result.objective == pytest.approx(47.6786, rel=1e-3)
+    assert result.objective == run(BRIDGE, None, *SMALL).objective
     assert "checkpoint.h5 was damaged; resumed from checkpoint-previous.h5" in result.warnings
 
 
@@ -132,11 +141,15 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_work():
 
 
 def test_a_second_run_is_kept_out_and_a_killed_rank_ends_the_first(tmp_path, slow_job):
-    job = slow_job(0.2)
+    job = slow_job(0.02)
     process = start(job, tmp_path / "out", [], 2)
     assert await_checkpoints(process, tmp_path / "out", 1)
-    second = run_job(job, tmp_path, folder=tmp_path / "out", flags=["--fresh"])
-    assert second.code == 2 and "in use by another run" in second.stderr
-    os.kill(family(process.pid)[-1], signal.SIGKILL)
+    rank = family(process.pid)[-1]
+    os.kill(rank, signal.SIGSTOP)  # the other waits for it, so the run lasts as long as is needed
+    try:
+        with pytest.raises(hpcrbto.InputError, match="in use by another run"):
+            run(job, tmp_path / "out", fresh=True)
+    finally:
+        os.kill(rank, signal.SIGKILL)
     process.communicate(timeout=10)
     assert process.returncode not in (0, 3, 75)

@@ -9,6 +9,7 @@ import pytest
 
 from benchmarks.killing import await_checkpoints
 from hpcrbto.cli.batch_script import seconds_of
+from hpcrbto.cli.main import main
 from tests.running import JOBS, command, environment
 
 
@@ -19,29 +20,16 @@ def test_times_read_as_slurm_reads_them(text, seconds):
     assert seconds_of(text) == seconds
 
 
-def test_the_script_asks_for_what_the_flags_say():
-    flags = [
-        "--ranks",
-        64,
-        "--nodes",
-        2,
-        "--time",
-        "4:00:00",
-        "--partition",
-        "cpu",
-        "--account",
-        "a-1",
-        "--memory",
-        "8G",
-    ]
-    lines = command("submit", JOBS / "bridge.toml", "--dry-run", *flags).stdout.splitlines()
+def test_the_script_asks_for_what_the_flags_say(capsys):
+    flags = ["--ranks=64", "--nodes=2", "--time=4:00:00", "--partition=cpu", "--account=a-1", "--memory=8G"]
+    assert main(["submit", str(JOBS / "bridge.toml"), "--dry-run", *flags]) == 0
     wanted = ["ntasks=64", "nodes=2", "time=4:00:00", "partition=cpu", "account=a-1", "mem=8G", "signal=B:USR1@120"]
-    assert {f"#SBATCH --{option}" for option in wanted} <= set(lines)
+    assert {f"#SBATCH --{option}" for option in wanted} <= set(capsys.readouterr().out.splitlines())
 
 
-def test_a_directive_cannot_carry_a_command():
-    done = command("submit", JOBS / "bridge.toml", "--dry-run", "--account", "x\ntouch y")
-    assert done.returncode == 2 and "--account: must be one plain word" in done.stderr
+def test_a_directive_cannot_carry_a_command(capsys):
+    assert main(["submit", str(JOBS / "bridge.toml"), "--dry-run", "--account", "x\ntouch y"]) == 2
+    assert "--account: must be one plain word" in capsys.readouterr().err
 
 
 def test_under_bash_the_script_passes_a_signal_on_resumes_and_keeps_text_as_text(tmp_path, slow_job):

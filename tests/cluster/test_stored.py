@@ -1,0 +1,34 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import hpcrbto
+from hpcrbto.results.checkpoint import CHECKPOINT_FORMAT, read_checkpoint
+from hpcrbto.results.folder import ResultFolder
+from hpcrbto.study.identity import job_hash
+from hpcrbto.study.keeper import Keeper
+from tests.cluster.stored.make import CASES
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("version", range(1, CHECKPOINT_FORMAT + 1))
+def test_a_stored_checkpoint_still_resumes(tmp_path, monkeypatch, version, name):
+    stored = Path(__file__).parent / "stored" / f"format-{version}" / name
+    record = json.loads(stored.with_suffix(".json").read_text())
+    job, folder = hpcrbto.load_job(record["job"]), shutil.copytree(stored, tmp_path / name)
+    newest = read_checkpoint(ResultFolder(folder, job_hash(job))).newest
+    found, load = {}, Keeper.load
+
+    def noting(keeper, key, *rest):
+        state = load(keeper, key, *rest)
+        found.setdefault(key, state)
+        return state
+
+    monkeypatch.setattr(Keeper, "load", noting)
+    result = hpcrbto.run(job, folder)
+    assert found.get(newest) is not None, "the run began again"
+    assert result.status == "ok"
+    assert result.objective == pytest.approx(record["objective"], rel=0.02)
+    assert (result.verified or result.estimate)["beta"] == pytest.approx(record["beta"], abs=0.1)

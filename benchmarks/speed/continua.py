@@ -103,9 +103,7 @@ def main() -> None:
     rows = [[f"{run['dofs']:,}", ranks, run["iteration"], run["peak"] / 1e9] for ranks, run in runs]
     print(table(["dofs", "ranks", "iteration, s", "GB, all ranks"], rows), end="\n\n")
     first, alone, shared = (run["iteration"] for _, run in runs)
-    print(
-        f"Ten times the dofs take {alone / first:.1f} times as long. Two ranks are {alone / shared:.2f} times as fast.\n"
-    )
+    print(f"Tenfold dofs take {alone / first:.1f} times as long. Two ranks are {alone / shared:.2f} times as fast.\n")
     whole = run_job(three_loads(64 if QUICK else large))
     summary = whole.summary
     row = [summary["status"], summary["iterations"], summary["verified"]["beta"], whole.seconds, whole.peak_bytes / 1e9]

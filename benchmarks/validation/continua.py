@@ -70,13 +70,24 @@ def brackets(scratch: Path) -> str:
     return table([*header, "volume at half the cell size"], rows)
 
 
+def rounded_corner(scratch: Path) -> str:
+    summary = run_job(JOBS / "l-shape-stress.toml", [grid((180, 180))], folder=scratch / "corner").summary
+    mesh = meshio.read(scratch / "corner" / "design.xdmf")
+    centres = mesh.points[mesh.cells[0].data].mean(axis=1)[mesh.cell_data["density"][0] > 0, :2]
+    clearance = float(np.linalg.norm(centres - 0.4, axis=1).min())
+    row = [summary["status"], f"{summary['verified']['beta']:.3f}", summary["objective"], f"{clearance:.3f}"]
+    return table(["status", "verified β", "volume", "from the inner corner to the nearest solid cell"], [row])
+
+
 def main() -> None:
     print("## Continuum layouts\n")
     with tempfile.TemporaryDirectory() as scratch:
         print("`jobs/two-bar.toml`, against the exact half-angle of Rozvany and Maute (2011).\n")
         print(two_bars(Path(scratch)), end="\n\n", flush=True)
         print("The deterministic layout is made for the mean load, then thickened until it meets the same target.\n")
-        print(brackets(Path(scratch)))
+        print(brackets(Path(scratch)), end="\n\n", flush=True)
+        print("`jobs/l-shape-stress.toml` has a limit on von Mises' stress, a target of 3 and cells of 0.0056.\n")
+        print(rounded_corner(Path(scratch)))
 
 
 if __name__ == "__main__":

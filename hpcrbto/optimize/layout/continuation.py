@@ -98,8 +98,7 @@ def step(level: Level, smoothing: Filter, demand: Demand, stage: Stage, state: P
     gradients = [by_density * dilated_slopes[owned] / objective]
     gradients += [cut.gradient() * slopes[owned] for cut in reading.cuts]
     by_variable = smoothing.backward(domain.whole(np.column_stack(gradients)))[owned].T
-    plain = len(reading.alone) == 1 and not domain.stressed  # then trimming alone makes up for the rounding
-    if stage.rounding and not plain and len(state.objectives) % _STEPS_PER_ROUNDING == 0:
+    if stage.rounding and len(state.objectives) % _STEPS_PER_ROUNDING == 0:
         state = _rounded(level, demand, filtered, reading, state)
     return _accept(state, reading, by_variable, _space(level, stage, filtered[owned], state.boldness), stage.momentum)
 

@@ -1,6 +1,7 @@
 """A whole job: frozen, typed, and checked as far as is possible without building its model."""
 
 import copy
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -97,5 +98,5 @@ class Job(Table):
 
     def path(self, text: str) -> Path:
         """A file that the job names. A path that was typed on Windows is found too."""
-        written = self._folder / Path(text).expanduser()
+        written = self._folder / os.path.expanduser(text)
         return written if "\\" not in text or written.exists() else self._folder / text.replace("\\", "/")

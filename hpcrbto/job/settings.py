@@ -21,7 +21,7 @@ from hpcrbto.job.fields import (
     number,
     shown,
 )
-from hpcrbto.job.uncertainty import Beta
+from hpcrbto.job.uncertainty import LEAST_PF, Beta
 
 
 class DesignVariable(Table):
@@ -98,8 +98,8 @@ class Reliability(Choice):
 def _target_probability(value: Any) -> float | str:
     if lower_case(value) == "deterministic":
         return "deterministic"
-    if not 0 < number(value) < 1:
-        raise ValueError(f'must lie between 0 and 1, or be "deterministic", not {shown(value)}')
+    if not LEAST_PF <= number(value) < 1:
+        raise ValueError(f'must lie between {LEAST_PF:g} and 1, or be "deterministic", not {shown(value)}')
     return number(value)
 
 

@@ -22,7 +22,8 @@ from hpcrbto.job.structure import SELECTOR_KEYS, Label, Selector
 
 STRUCTURAL_RESPONSES = ("compliance", "displacement", "stress", "buckling", "collapse")
 Beta = Annotated[Number, Field(ge=-8, le=12)]
-FailureProbability = Annotated[Number, Field(gt=0, lt=1)]
+LEAST_PF = 1e-32  # about that of the largest β
+FailureProbability = Annotated[Number, Field(ge=LEAST_PF, lt=1)]
 
 
 class Random(Table):

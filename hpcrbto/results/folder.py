@@ -30,11 +30,8 @@ class ResultFolder:
 
         `beside` is a pattern for the entries that are checked as result folders of their own.
         """
-        self._check_writable()
-        if not self.path.exists():
-            return
+        present = {name for name in self._entries() if not name.startswith(".hpcrbto")}
         owner, ours = self._manifest()
-        present = {entry.name for entry in self.path.iterdir() if not entry.name.startswith(".hpcrbto")}
         foreign = sorted(name for name in present - ours - set(_LITTER) if not fnmatch(name, beside))
         if clashes := [name for name in foreign if name in writes]:
             raise self._refusal(
@@ -83,7 +80,7 @@ class ResultFolder:
 
     def write_text(self, name: str, text: str) -> None:
         with self.writing(name) as partial:
-            partial.write_text(text, encoding="utf-8")
+            partial.write_text(text, encoding="utf-8", errors="replace")  # an argument may hold stray bytes
 
     def _manifest(self) -> tuple[str | None, set[str]]:
         """The hash of the job that wrote here, and the files that it wrote."""
@@ -99,12 +96,14 @@ class ResultFolder:
                 json.dumps({"format": MANIFEST_FORMAT, "job_hash": self.job_hash, "files": sorted(files)})
             )
 
-    def _check_writable(self) -> None:
-        nearest = next(path for path in (self.path.absolute(), *self.path.absolute().parents) if path.exists())
-        if not nearest.is_dir():
-            raise self._refusal(f"{nearest} is a file, not a folder")
+    def _entries(self) -> list[str]:
+        """Refuses a folder that cannot be made, listed or written."""
         try:
+            nearest = next(path for path in (self.path.absolute(), *self.path.absolute().parents) if path.exists())
+            if not nearest.is_dir():
+                raise self._refusal(f"{nearest} is a file, not a folder")
             tempfile.TemporaryFile(dir=nearest, prefix=_PARTIAL).close()
+            return os.listdir(self.path) if self.path.exists() else []
         except OSError as error:
             raise self._refusal(f"cannot be written: {error.strerror}") from None
 

@@ -51,3 +51,5 @@ def _of_optimisation(job: Job, choices: Choices, task: Task) -> Iterator[tuple[s
         module = auto.chosen(task) if strategy.module is auto else strategy.module
         if module is not STRATEGY_CATALOGUE.find("ria"):
             yield "reliability.gradient_method", 'only strategy = "ria" takes the gradient of a method'
+        elif choices.method.name == "gumbel":
+            yield "reliability.gradient_method", "the method 'gumbel' has its own gradient"

@@ -63,7 +63,7 @@ def bridge(tmp_path):
         ("define={a='b + 1', b='2 * a'}", "is defined by itself"),
         ("define.F1=2", "define.F1: the name 'F1' is taken by random.F"),
         ("optimize={}", "optimize: needs a target"),
-        ("optimize.pf=1.5", "optimize.pf: must lie between 0 and 1"),
+        ("optimize.pf=1.5", "optimize.pf: must lie between 1e-32 and 1"),
         ("reliability.method=from", "unknown method 'from'; did you mean 'form'?"),
         ("reliability={method='mcs', divisions=4}", "reliability.divisions: the method 'mcs' would ignore this key"),
         ("reliability.polytope.divisons=4", "reliability.polytope.divisons: unknown key; did you mean 'divisions'?"),

@@ -97,3 +97,21 @@ def test_a_python_response_that_cannot_be_used_is_refused(tmp_path, returned, ca
     model = {"kind": "python", "function": f"{tmp_path / 'model.py'}:respond"}
     with pytest.raises(hpcrbto.InputError, match=cause):
         run(SAMPLING | {"model": model}, "limit_state.g.expression=3 - r")
+
+
+@pytest.mark.parametrize(
+    ("override", "folder", "cause"),
+    [
+        ("optimize.pf=1e-300", "out", "optimize.pf: must lie between"),
+        ("model.design=~nobody9/design.xdmf", "out", "model.design: .* does not exist"),
+        ("title=long", "x" * 300, "result folder: cannot be written"),
+    ],
+    ids=["pf", "home", "folder"],
+)
+def test_outlandish_input_gets_a_message(tmp_path, override, folder, cause):
+    with pytest.raises(hpcrbto.InputError, match=cause):
+        run(TRUSS, override, folder=tmp_path / folder)
+
+
+def test_a_title_typed_in_another_encoding_does_not_stop_the_run(tmp_path):
+    assert run(NOTHING_RANDOM, "title=Br\udcfccke", folder=tmp_path).status == "ok"

@@ -80,4 +80,4 @@ def test_memory_does_not_grow_with_the_number_of_samples():
         return most
 
     peak(100)  # what is set up once
-    assert peak(16_000_000) < 1.2 * peak(4_000_000)  # from there on the blocks have their full size
+    assert peak(20_000_000) < 1.05 * peak(8_000_000)  # from there on an item of the pool holds several blocks

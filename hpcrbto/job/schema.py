@@ -98,5 +98,5 @@ class Job(Table):
 
     def path(self, text: str) -> Path:
         """A file that the job names. A path that was typed on Windows is found too."""
-        written = self._folder / os.path.expanduser(text)
+        written = self._folder / os.path.expanduser(text)  # noqa: PTH111 (Path's raises for an unknown user)
         return written if "\\" not in text or written.exists() else self._folder / text.replace("\\", "/")

@@ -103,7 +103,7 @@ class ResultFolder:
             if not nearest.is_dir():
                 raise self._refusal(f"{nearest} is a file, not a folder")
             tempfile.TemporaryFile(dir=nearest, prefix=_PARTIAL).close()
-            return os.listdir(self.path) if self.path.exists() else []
+            return [entry.name for entry in self.path.iterdir()] if self.path.exists() else []
         except OSError as error:
             raise self._refusal(f"cannot be written: {error.strerror}") from None
 

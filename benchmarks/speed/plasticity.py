@@ -98,7 +98,7 @@ def ranks() -> Iterator[Row]:
     alone, groups, shared = (
         run_job(job, [f"parallel.group_size={size}"], ranks=count).summary for count, size in ((1, 1), (2, 1), (2, 2))
     )
-    one, two = alone["seconds"]["total"], groups["seconds"]["total"]
+    one, two = alone["seconds"]["estimate"], groups["seconds"]["estimate"]
     what = f"directional integration, {alone['estimate']['evaluations']} solves: one rank over two groups"
     yield what, f"{one:.1f} s / {two:.1f} s = {one / two:.2f}", "≥ 1.7"
     for name, summary in (("two groups", groups), ("one group of two ranks", shared)):

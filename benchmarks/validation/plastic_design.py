@@ -1,37 +1,33 @@
-"""The elasto-plastic L-shape laid out by gradients, against removal and against a design for first yield."""
+"""The elasto-plastic L-shape laid out by gradients, against removal at the same verified probability."""
 
+import sys
+from collections.abc import Sequence
 from typing import Any
 
 from benchmarks.measure import JOBS, run_job, table
 from benchmarks.validation.removal import HEADER, REMOVAL, coarse, columns
 
-FIRST_YIELD = ["material.law=elastic", "limit_state.first_yield.response=stress"]
-ALONE = "limit_state={{strength = {{response = '{}'}}}}"
+AREA = 0.64
 
 
-def run(*overrides: str, ranks: int = 2) -> dict[str, Any]:
-    return run_job(JOBS / "l-shape-high.toml", [*overrides, *coarse("l-shape")], ranks=ranks).summary
+def run(*overrides: str) -> dict[str, Any]:
+    summary = run_job(JOBS / "l-shape-high.toml", [*overrides, *coarse("l-shape")]).summary
+    print(*overrides, *columns(summary, AREA), file=sys.stderr, flush=True)
+    return summary
 
 
-def rows_of(intensity: float, names: tuple[str, str], theirs: list[str], mine: list[str]) -> list[list[object]]:
-    """The design by gradients is given the probability that the other one was verified to have."""
-    load = f"model.load_intensity={intensity}"
-    other = run(load, *theirs, ranks=2 if REMOVAL in theirs else 1)
-    ours = run(load, *mine, f"optimize.pf={other['verified']['pf']}")
-    return [
-        [intensity, names[0], *columns(other, 0.64), ""],
-        [intensity, names[1], *columns(ours, 0.64), f"{1 - ours['objective'] / other['objective']:.1%}"],
-    ]
+def comparison(names: tuple[str, str], theirs: Sequence[str], mine: Sequence[str]) -> str:
+    """The second design is given the probability that the first was verified to have."""
+    other = run(*theirs)
+    ours = run(*mine, f"optimize.pf={other['verified']['pf']}")
+    saved = f"{1 - ours['objective'] / other['objective']:.1%}"
+    rows = [[names[0], *columns(other, AREA), ""], [names[1], *columns(ours, AREA), saved]]
+    return table(("design", *HEADER, "lighter by"), rows)
 
 
 if __name__ == "__main__":
     print(
-        "## Plastic design\n\n`jobs/l-shape-high.toml` on 2,304 cells. Each design by gradients aims at the verified "
-        "probability of the row above it. The paper gives no volume for this case. The last two rows "
-        "have no limits on the sway and the compliance.\n"
+        "## Plastic design\n\n`jobs/l-shape-high.toml` on 2,304 cells. The design by gradients aims at the verified "
+        "probability of the one by removal. The paper gives no volume for this case.\n"
     )
-    rows = rows_of(0.8, ("plastic, by removal", "plastic, by gradients"), [REMOVAL], [])
-    rows += rows_of(0.25, ("first yield", "plastic, by gradients"), FIRST_YIELD, [])
-    names = ("first yield alone", "collapse alone, by gradients")
-    rows += rows_of(0.25, names, ["material.law=elastic", ALONE.format("stress")], [ALONE.format("collapse")])
-    print(table(("φ", "design", *HEADER, "lighter by"), rows))
+    print(comparison(("by removal", "by gradients"), [REMOVAL], []))

@@ -42,7 +42,7 @@ def brackets() -> str:
     ]
     rows = []
     for job, area, paper in cases:
-        summary = run_job(JOBS / f"{job}.toml", [REMOVAL, *coarse(job)], ranks=2 if "high" in job else 1).summary
+        summary = run_job(JOBS / f"{job}.toml", [REMOVAL, *coarse(job)]).summary
         rows.append([f"`{job}`", *columns(summary, area), paper])
     return table(("job", *HEADER, "paper"), rows)
 

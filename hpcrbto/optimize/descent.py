@@ -15,7 +15,7 @@ from hpcrbto.optimize.program import Program
 
 FEW_VARIABLES = 250  # up to here SQP, whose steps cost the cube of their number
 _FEASIBLE = 1e-6  # in spans
-_MOST_CYCLES = 25
+_MOST_CYCLES = 15
 _WINDOW = 25  # steps, over which progress is judged
 
 

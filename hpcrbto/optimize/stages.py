@@ -61,6 +61,10 @@ class _Run:
         self._evaluations += formulation.evaluations
         return load
 
+    def _eased_overload(self, problem: Problem, x: Array) -> float:
+        """A hair-thin bar that is about to go must not set the size of all others."""
+        return self.overload(trimming.relaxed(problem, x, _LAYOUT_ROUNDS[0][1]), x)
+
     def best_start(self) -> tuple[Program, Descent]:
         """A start from which the targets seem out of reach may be a poor one, so others are tried then."""
         tried = []
@@ -135,7 +139,7 @@ class _Run:
         """Rough rounds on relaxed limits. Thin bars pay a surcharge, so that of equal load paths few remain."""
         if len(problem.model.sizes.start) > _GROUND and np.ptp(problem.design(x).sizes) == 0:
             problem, x = self._seeded(problem, x)
-        x = trimming.resized(problem, x, self.overload)
+        x = trimming.resized(problem, x, self._eased_overload)
         for number, (steps, share) in enumerate(_LAYOUT_ROUNDS):
             eased, many = trimming.relaxed(problem, x, share), len(problem.model.sizes.start) > FEW_VARIABLES
             if not (many and trimming.can_vanish(problem)) and (eased is problem or number > 2):
@@ -154,12 +158,12 @@ class _Run:
         spread, named, scale = self._stages[0](self._task, problem, True).spread, x[: len(problem.named)], x[-1]
         sizes, largest = layouts.stiffest(problem, x, spread), problem.model.sizes.upper.min()
         if sizes is not None and np.isfinite(largest):
-            needed = 1.2 * scale * self.overload(problem, np.concatenate([named, scale * (sizes + 1e-6)]))
+            needed = 1.2 * scale * self._eased_overload(problem, np.concatenate([named, scale * (sizes + 1e-6)]))
             sizes = layouts.stiffest(problem, x, spread, largest / needed) if largest < needed < np.inf else sizes
         if sizes is None:
             return problem, x
         if problem.model.offer(Relaxation) and trimming.can_vanish(problem):
-            x = trimming.resized(problem, np.concatenate([named, scale * (sizes + 1e-6)]), self.overload)
+            x = trimming.resized(problem, np.concatenate([named, scale * (sizes + 1e-6)]), self._eased_overload)
             if smaller := trimming.trimmed(problem, x, _SEED_CUT, self.overload):
                 return smaller
         floor = np.where(problem.model.sizes.lower > 0, 0.0, _SEED_FLOOR)

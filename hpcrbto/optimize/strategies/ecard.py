@@ -32,8 +32,8 @@ class Options(deterministic.Options):
 def refusal(task: Task, options: Options) -> str | None:
     if cause := continuum_refusal(task, "ecard"):
         return cause
-    if options.follow == "mean" and not at_means(task.problem, task.problem.start)[1].any():
-        return "every response is zero at the variables' means, so there is none to follow there"
+    if not task.problem.named and not at_means(task.problem, task.problem.start)[1].any():
+        return "every response is zero at the variables' means, so no one analysis shows ECARD how they change"
     return None
 
 

@@ -245,9 +245,10 @@ def test_a_strategy_that_does_not_suit_is_refused_with_those_that_do():
         run("ten-bar", "optimize.strategy=polytope")
 
 
-def test_a_safety_factor_is_refused_where_the_mean_load_is_zero():
+@pytest.mark.parametrize("strategy", ["deterministic", "ecard"])
+def test_a_strategy_that_works_at_the_means_is_refused_where_the_mean_load_is_zero(strategy):
     with pytest.raises(InputError, match="every response is zero"):
-        run("small-truss-1", "optimize.strategy=deterministic")
+        run("small-truss-1", f"optimize.strategy={strategy}")
 
 
 def test_two_ranks_find_the_design_of_one(tmp_path):

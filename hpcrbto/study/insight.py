@@ -127,7 +127,7 @@ def failure_point(findings: Findings, instance: Instance, event: Event = "system
 def _over_the_surface(
     session: Session, instance: Instance, event: Event, evidence: Estimate, allowance: int
 ) -> Slopes | None:
-    """From a rough estimate that agrees with the run's. Rays are sharper than samples, unless they graze the surface."""
+    """From a rough estimate close to the run's. Rays are sharper than samples, unless they graze the surface."""
     limit_state, beta, slopes = instance.limit_state(), evidence.of(event).beta, None
     if is_differenced(instance):
         limit_state = replace(limit_state, slopes=None)

@@ -26,6 +26,7 @@ class ElasticAnalysis(Analysis):
         self.filling, self.responses, self.named, self.means = filling, responses, named, means
         self.structure = filling.presence.structure
         self.modes = responses.modes
+        self._missed = [column.gauge is not None and filling.misses(column.gauge) for column in responses.columns]
         material = self.structure.material
         names = self.structure.loads.names | material.young.names | material.thickness.names | material.poisson.names
         for column in responses.columns:
@@ -101,7 +102,7 @@ class ElasticAnalysis(Analysis):
         for index, column in enumerate(self.responses.columns):
             if column.expression:
                 result[:, index] = column.expression.respond(values)
-            elif column.gauge and self.filling.misses(column.gauge):
+            elif self._missed[index]:
                 result[:, index] = np.inf
         return result
 

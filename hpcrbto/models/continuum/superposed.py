@@ -56,7 +56,6 @@ class SuperposedAnalysis(ElasticAnalysis):
                 if gauge not in readings:
                     readings[gauge] = self._body.read(gauge, solved[1])
                 self._envelopes.setdefault((gauge, column.sign), Envelope(column.sign * readings[gauge]))
-                filling.misses(gauge)  # so that later calls need no other rank
                 self.cost += 1e-7 * (len(gauge.places) > 1) + 2e-11 * len(gauge.places) * self._loads.patterns**2
 
     def size_gradient(self, samples: Samples, columns: IntArray, weights: Array) -> Array:

@@ -159,13 +159,17 @@ def _estimate(task: Task, level: Level, cells: BoolArray, previous: Estimate | N
 def out_of_reach(task: Task, level: Level, demand: Demand) -> Outcome:
     full = ~level.domain.void
     estimate = _estimate(task, level, full, None) if demand.targets else None
-    if estimate is None:
-        found = f"it needs {1 + level.read(demand, full * 1.0, Memory()).worst.overload:.3g} times its capacity"
-    else:
-        beta = closest_beta(demand, tuple(estimate.of(target.event).beta for target in demand.targets))
-        found = f"its β is {beta:.3f}" if beta is not None and np.isfinite(beta) else "it fails almost surely"
-    warning = f"even the full domain misses the target: {found}. Enlarge or thicken it, or ease the limit"
-    sizes = level.design(full).sizes
-    return Outcome(
-        task.problem, sizes, estimate, True, 1, estimate.evaluations if estimate else 1, None, False, (warning,)
+    betas = tuple(estimate.of(target.event).beta for target in demand.targets) if estimate else ()
+    beta = closest_beta(demand, betas)
+    outcome = Outcome(
+        task.problem, level.design(full).sizes, estimate, True, 1, estimate.evaluations if estimate else 1
     )
+    if betas and all(found >= target.beta for found, target in zip(betas, demand.targets, strict=True)):
+        return replace(outcome, warnings=("the full domain only just meets the target, so nothing was taken away",))
+    if beta is not None and np.isfinite(beta):
+        found = f"its β is {beta:.3f}"
+    else:
+        found = f"it needs {1 + level.read(demand, full, Memory()).worst.overload:.3g} times its capacity"
+        found = f"its β is -inf, and {found}" if betas else found
+    warning = f"even the full domain misses the target: {found}. Enlarge or thicken it, or ease the limit"
+    return replace(outcome, reachable=False, warnings=(warning,))

@@ -113,7 +113,9 @@ def _fitting_points(frame: Frame, gradient: bool) -> _Fitting:
     offset = float(np.clip(frame.distance, 1, 3))  # k₂·b₁, kept from vanishing with β
     lines, rows = frame.lines(np.zeros(axes.shape), axes), np.arange(1, 2 * count)
     outer = lines.values(probe, rows, np.full(len(rows), radius))
-    rows, outer = rows[outer < 0], outer[outer < 0]
+    # At β = 0 a tangent may lie in the surface, and round-off must not make that a crossing.
+    crosses = outer < -1e-4 * abs(outer[np.isfinite(outer)]).max(initial=0.0) * (frame.distance < 1e-3)
+    rows, outer = rows[crosses], outer[crosses]
     inner = np.full(len(rows), frame.survey.origin[frame.column] / lines.scales[0])
     positions, smooth = np.full(2 * count, np.inf), np.zeros(2 * count, bool)
     positions[0], smooth[0] = frame.distance, True

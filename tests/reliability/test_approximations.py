@@ -88,6 +88,13 @@ def test_a_plane_is_found_on_either_side_of_the_mean_and_in_the_far_tail(case, b
         assert found.system.points.weights.sum() == pytest.approx(-np.exp(-(beta**2) / 2) / 2.5066, rel=0.05)
 
 
+@pytest.mark.parametrize("case", ["orthogonal", "tangent"])
+def test_a_tangent_that_lies_in_the_surface_does_not_cross_it(case):
+    for angle in np.linspace(0, np.pi, 13):
+        state = limit_state(2, lambda u, angle=angle: np.cos(angle) * u[0] + np.sin(angle) * u[1])
+        assert run(case, state).system.pf == pytest.approx(0.5, abs=1e-3)
+
+
 @every_method
 def test_undefined_margins_fail_and_are_reported(case):
     found = run(case, limit_state(2, lambda u: 1 + np.sqrt(u[0] + 2)), gradient=True)
@@ -183,6 +190,6 @@ with split(team_of(MPI.COMM_WORLD), 1) as ranks:
 """
 
 
-def test_results_are_the_same_bits_on_one_and_three_ranks():
+def test_results_are_the_same_bits_on_one_and_five_ranks():
     alone = mpirun(1, SCRIPT)
-    assert len(alone.splitlines()) == len(CASES) and mpirun(3, SCRIPT) == alone
+    assert len(alone.splitlines()) == len(CASES) and mpirun(5, SCRIPT) == alone

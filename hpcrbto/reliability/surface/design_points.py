@@ -18,6 +18,7 @@ from hpcrbto.reliability.surface.hlrf import Planes, Search
 
 FAR = 10.0  # the radius of the last scouts, where nearer ones met no failure
 _BRIEF = 25  # iterations
+_POLISH = 1e-2
 _NEGLIGIBLE = 20.0  # in β² above a limit state's least: a share of 5e-5
 
 
@@ -57,7 +58,10 @@ def survey(limit_state: LimitState, request: Request, options: SearchOptions) ->
     if "design_points" in earlier and earlier["design_points"].shape[1] == probe.dimension:
         columns = earlier["design_columns"].astype(int)
         valid = np.flatnonzero(columns < len(origin))
-        planes = search.run(earlier["design_points"][valid], columns[valid], planes)
+        # A union depends on the normals to first order, so they must follow even a small change of the design.
+        fine = len(valid) > 1 and limit_state.slopes is not None and not probe.costly
+        following = replace(search, polish=_POLISH) if fine else search
+        planes = following.run(earlier["design_points"][valid], columns[valid], planes)
         planes = planes[planes.converged]
     planes = _from_origin(search, planes)
     if options.starts:

@@ -47,6 +47,7 @@ class Search:
     origin: Array  # (columns,) the margins there
     max_iterations: int
     max_evaluations: float
+    polish: float = 1.0  # a converged search goes on, while it can, to this share of the tolerance
 
     @property
     def exhausted(self) -> bool:
@@ -74,9 +75,10 @@ class Search:
             here, gap = points[active], values[active] / size
             along = np.einsum("ij,ij->i", normal, here)
             pull = along[:, None] * normal - here
-            done = (abs(gap) < tolerance) & (np.linalg.norm(pull, axis=1) < tolerance * np.maximum(abs(along), 1))
+            error = np.maximum(abs(gap), np.linalg.norm(pull, axis=1) / np.maximum(abs(along), 1))
+            done = error < self.polish * tolerance
             found.normals[active], found.betas[active], found.shifts[active] = normal, along + gap, 1 / size
-            found.converged[active] = done
+            found.converged[active] = error < tolerance
             # The plain step along the surface converges only linearly, and not at all where the curvature is high.
             tangent = moves[active] - np.einsum("ij,ij->i", moves[active], normal)[:, None] * normal
             length = np.where(abs(gap[:, None]) < 0.1, secant_length(tangent, pulls[active] - pull), 1.0)

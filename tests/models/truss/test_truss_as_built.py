@@ -9,8 +9,10 @@ import hpcrbto
 from hpcrbto.errors import InputError
 from hpcrbto.optimize.expanded import GumbelFit
 from hpcrbto.optimize.interface import Target, Task
-from hpcrbto.reliability import gumbel
+from hpcrbto.parallel.pool import Ranks
+from hpcrbto.reliability import form, gumbel
 from hpcrbto.reliability.interface import Request
+from hpcrbto.study.assemble import problem_of
 from tests.models.truss.specimens import GROUND, TEN_BAR, instance, lognormal, merged, normal, problem, responses
 from tests.running import JOBS
 
@@ -149,3 +151,15 @@ def test_the_gumbel_gradient_of_the_probability_matches_differences(event):
     )
     assert 1e-6 < centre.pf < 0.9
     assert centre.size_gradient @ direction == pytest.approx((high.pf - low.pf) / 2e-6, rel=1e-6)
+
+
+def test_form_s_system_gradient_matches_small_differences_of_its_own_probability():
+    made, options = problem_of(hpcrbto.load_job(JOBS / "ten-bar.toml"), Ranks.serial()), form.Options(starts=0)
+    x = np.array([7.9, 0.1, 8.1, 3.9, 0.1, 0.1, 5.8, 5.5, 3.7, 0.14])
+    found = form.estimate(made.at(x).limit_state(), Request(gradient=True), options)
+    for step in 1e-4 * np.diag(x)[[0, 1, 3]]:
+        ahead, behind = (
+            form.estimate(made.at(x + sign * step).limit_state(), Request(previous=found), options).system.pf
+            for sign in (1, -1)
+        )
+        assert made.gradient(x, found.system.points) @ step == pytest.approx((ahead - behind) / 2, rel=0.02)

@@ -36,6 +36,8 @@ def build(job: Job, ranks: Ranks) -> Model:
     whole = _truss(tables, source, earlier)
     truss = _present(whole, earlier if job.optimize is None else None)
     checks.check_materials(truss, job, typical)
+    if len(truss.sizes.start):
+        checks.check_strained(truss)
     points = evaluate(truss.points, typical.means(job.design_variables, truss.geometry_names))[..., 0]
     if earlier is None:
         checks.check_supports(points, truss.fixed)
@@ -139,9 +141,7 @@ def _bounds(job: Job, count: int) -> Sizes:
 
 def _present(truss: Truss, earlier: Earlier | None) -> Truss:
     """Without the bars of no area and the nodes that nothing meets. An earlier design keeps its own bars."""
-    present = (truss.size_of >= 0) | (truss.area.numbers != 0)
-    for part in truss.area.parts:
-        present[part.sites] = True
+    present = (truss.size_of >= 0) | truss.area.acts
     if not present.any():
         raise InputError("model.area", "leaves no bar: every area is 0 or void")
     if earlier is not None:

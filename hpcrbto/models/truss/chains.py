@@ -9,6 +9,7 @@ from hpcrbto.models.truss.mechanisms import Mechanisms
 from hpcrbto.models.truss.skeleton import Geometry
 
 _STRAIGHT = 3e-6  # radians
+_HELD = 1e-4  # of a unit motion
 
 
 def straight_joints(geometry: Geometry) -> tuple[IntArray, IntArray]:
@@ -31,14 +32,34 @@ def chain_of(pairs: IntArray, bars: int) -> IntArray:
 
 
 def unbraced_lengths(geometry: Geometry, mechanisms: Mechanisms) -> Array:
-    """(bars,): the length over which each buckles. A joint is unbraced where a mechanism kinks the line."""
+    """(bars,): the length over which each buckles.
+
+    A joint is unbraced where the mechanisms kink the line, move the joint, and take it off the chord of its whole row.
+    A kink alone does not tell: a braced joint has one whenever its neighbour moves.
+    """
     lengths, skeleton = geometry.lengths[:, 0], geometry.skeleton
     if not mechanisms.count:
         return lengths
-    _, pairs = straight_joints(geometry)
-    turns = skeleton.across(skeleton.spread(mechanisms.modes)) / lengths[:, None, None]
+    joints, pairs = straight_joints(geometry)
+    motions = skeleton.spread(mechanisms.modes)
+    turns = skeleton.across(motions) / lengths[:, None, None]
     first, second = pairs.T
     sense = np.sign((geometry.cosines[first] * geometry.cosines[second]).sum(axis=1))[..., None]
-    kinks = np.linalg.norm(turns[first] - sense * turns[second], axis=(1, 2)) * lengths[first]
-    chain = chain_of(pairs[kinks > 1e-4], len(lengths))
+    kinks = (turns[first] - sense * turns[second]) * lengths[first, None, None]
+    signs = (kinks, motions[joints], _off_chord(geometry, motions, joints, pairs))
+    loose = np.logical_and.reduce([np.sqrt((sign**2).sum(axis=(1, 2))) > _HELD for sign in signs])
+    chain = chain_of(pairs[loose], len(lengths))
     return np.bincount(chain, lengths)[chain]
+
+
+def _off_chord(geometry: Geometry, motions: Array, joints: IntArray, pairs: IntArray) -> Array:
+    """The motions of the joints, less those of the straight line between the two ends of their row of bars."""
+    points, bars = geometry.points[..., 0], geometry.skeleton.bars
+    row = chain_of(pairs, len(bars))
+    directions = geometry.cosines[np.unique(row, return_index=True)[1], :, 0]
+    along = np.einsum("bed,bd->be", points[bars], directions[row]).ravel()
+    order = np.lexsort((along, np.repeat(row, 2)))
+    counts, own = 2 * np.bincount(row), row[pairs[:, 0]]
+    low, high = order[(counts.cumsum() - counts)[own]], order[counts.cumsum()[own] - 1]
+    share = (((points[joints] * directions[own]).sum(axis=1) - along[low]) / (along[high] - along[low]))[:, None, None]
+    return motions[joints] - (1 - share) * motions[bars.ravel()[low]] - share * motions[bars.ravel()[high]]

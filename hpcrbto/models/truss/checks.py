@@ -40,6 +40,8 @@ def check_materials(truss: Truss, job: Job, typical: Typical) -> None:
         if limit.response == "stress" and not table.given("limit", "relative_limit"):
             why = f"; limit_state.{limit.name} needs it, or a `limit`"
             needed.append(("material.yield_stress", limit.capacity, limit.items, why))
+        if limit.response == "buckling":
+            needed.append((f"limit_state.{limit.name}.section_factor", limit.parameter, limit.items, ""))
         if limit.response == "collapse":
             needed.append(
                 ("material.yield_stress", limit.parameter, slice(None), f"; limit_state.{limit.name} needs it")
@@ -60,6 +62,16 @@ def check_materials(truss: Truss, job: Job, typical: Typical) -> None:
     for index, load in enumerate(job.load):
         if load.gravity is not None and truss.density is None:
             raise InputError("material.density", f"is missing; the self-weight of load[{index + 1}] needs it")
+
+
+def check_strained(truss: Truss) -> None:
+    """With nothing to carry, the lightest truss would be none at all."""
+    if truss.has_gravity or truss.has_settlement:
+        return
+    for case in truss.cases:
+        if any((forces.acts & ~held).any() for forces, held in zip(case.forces, truss.fixed.T, strict=True)):
+            return
+    raise InputError("load", "every force is 0 or goes straight into a support, so the bars have nothing to carry")
 
 
 def check_supports(points: Array, fixed: BoolArray) -> None:

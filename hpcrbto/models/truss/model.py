@@ -73,7 +73,9 @@ class TrussModel(Model):
 
     def drawing(self, design: Design) -> Drawing:
         sizes = np.maximum(design.sizes, _THINNEST * design.sizes.max(initial=0.0))
-        shape = tuple(design.named[name] for name in sorted(self.truss.geometry_names) if name in design.named)
+        # A design variable may also move a node through the mean of a random coordinate.
+        means = self._setting.typical.means(design.named, self.truss.geometry_names) if design.named else None
+        shape = tuple(np.asarray(means[name]).item() for name in sorted(self.truss.geometry_names)) if means else ()
         if self._last is None or self._last[0] != shape:
             geometry = self._geometry(self._setting.typical.means(design.named, self.truss.geometry_names))
             mechanisms = Mechanisms.none(self.skeleton) if self._rigid else Mechanisms.of(geometry)
@@ -107,6 +109,8 @@ class TrussModel(Model):
         return Mesh(self._points(design.named)[..., 0], cells, cell_data={"area": self._areas(design)})
 
     def prune(self, design: Design) -> "tuple[TrussModel, Design] | None":
+        if self._setting.job.optimize is None or self._setting.job.optimize.min_area:
+            return None
         # Misplaced nodes would excite any mechanism.
         braced = self._setting.stable or not self.truss.geometry_names <= set(design.named)
         per_element = any(table.per == "element" for table in self._setting.job.random.values())

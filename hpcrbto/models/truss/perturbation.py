@@ -101,7 +101,10 @@ class _Loading:
 
 
 class _Expansion:
-    """One response, and the margins of its signs. The length of a displacement is taken along its mean direction."""
+    """One response, and the margins of its signs.
+
+    The length of a displacement is taken along its mean, or where that is 0 along its widest scatter.
+    """
 
     def __init__(self, loading: _Loading, limit: Limit, item: int) -> None:
         self._loading, self._limit, self._tangent = loading, limit, loading.tangent
@@ -166,11 +169,14 @@ class _Expansion:
         return self._by_area(by_rigidity, on_forces)
 
     def _direction(self) -> Array:
-        probe, moved = np.zeros(len(self._loading.forces)), self._loading.field.moved[self._node]
+        field = self._loading.field
+        probe, moved = np.zeros(len(self._loading.forces)), field.moved[self._node]
         if self._limit.direction is not None:
             probe[self._node] = self._limit.direction
         elif self._limit.response == "displacement" and moved.any():
             probe[self._node] = moved / np.linalg.norm(moved)
+        elif self._limit.response == "displacement":
+            probe[self._node] = np.linalg.eigh(field.scaled[self._node] @ field.responses[self._node].T)[1][:, -1]
         return probe
 
     def _through_probe(self, on_probe: Array, on_slope: Array) -> Array:
@@ -178,7 +184,7 @@ class _Expansion:
         if self._works:
             return self._loading.slopes @ on_slope
         weight, along = np.zeros(len(on_probe)), self._probe[self._node]
-        if self._limit.direction is None and along.any():
+        if self._limit.direction is None and along.any() and self._loading.field.moved[self._node].any():
             across = on_probe[self._node] - along * (along @ on_probe[self._node])
             weight[self._node] = across / np.linalg.norm(self._loading.field.moved[self._node])
         return weight

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.arrays import Array, BoolArray, IntArray, Samples
 from hpcrbto.job.expression import Expression, Values, site_values
 
 
@@ -54,6 +54,14 @@ class Profile:
     @cached_property
     def names(self) -> frozenset[str]:
         return frozenset().union(*(part.names for part in self.parts))
+
+    @property
+    def acts(self) -> BoolArray:
+        """(count,): where it need not be 0."""
+        acts = self.numbers != 0
+        for part in self.parts:
+            acts[part.sites] = True
+        return acts
 
     @cached_property
     def is_zero(self) -> bool:

@@ -15,36 +15,38 @@ from hpcrbto.parallel.team import Alone
 
 _VANISHED = 1e-7  # of the largest area
 _BRACE = 1e-3  # the least area of a bar that is kept only to take out a mechanism, likewise
+_STALE = 1.5  # the factor by which that bound may be off before it is renewed
 
 
 def pruned(truss: Truss, points: Array, sizes: Array, braced: bool, merge: bool) -> tuple[Truss, Array] | None:
     """The smaller truss and its sizes, or None if it would be the same.
 
     Vanished and dangling bars go, chains of collinear bars become one bar each, and if `braced`, the shortest of the
-    vanished bars that take out the mechanisms come back.
+    vanished bars that take out the mechanisms come back. Only such braces may have a lower bound above 0. It follows
+    the largest area, which may have been far from its final value when they came back.
     """
-    optional = (truss.size_of >= 0) & (truss.on_bars(truss.sizes.lower) == 0)
-    areas = truss.on_bars(sizes)
+    areas, floors = truss.on_bars(sizes), truss.on_bars(truss.sizes.lower)
+    optional = (truss.size_of >= 0) & (floors == 0)
     gone = optional & (areas <= _VANISHED * areas.max())
-    if gone.all() or not optional.any():
+    if gone.all() or not areas.any():
         return None
-    alone = np.bincount(truss.size_of + 1)[truss.size_of + 1] == 1
-    kept = _without_dangling(truss, points, np.flatnonzero(~gone), optional & alone)
+    alone = (truss.size_of >= 0) & (np.bincount(truss.size_of + 1)[truss.size_of + 1] == 1)
+    kept = _without_dangling(truss, points, np.flatnonzero(~gone), alone)
     ends = truss.bars[kept]
     if merge and not truss.has_gravity:
         kept, ends, areas = _merged(truss, points, kept, areas, optional & alone)
     braces = _braces(truss, points, ends, np.flatnonzero(gone), areas) if braced else np.zeros(0, int)
-    if len(kept) + len(braces) == len(truss.bars):
+    floor = _BRACE * areas[kept].max(initial=0.0)
+    least = np.where(floors > 0, floor, 0.0)
+    if len(kept) == len(truss.bars) and ((least <= _STALE * floors) & (floors <= _STALE * least)).all():
         return None
 
-    least = np.zeros(len(areas))
-    least[braces] = _BRACE * areas.max()
+    least[braces] = floor
     bars = np.append(kept, braces)
     order = np.argsort(bars)
     all_ends = np.concatenate([ends, truss.bars[braces]])
     smaller = truss.take(bars[order], all_ends[order])
-    upper = smaller.sizes.upper
-    lower = np.maximum(smaller.sizes.lower, np.minimum(smaller.sizes_from(least[bars[order]]), upper / 2))
+    lower, upper = smaller.sizes_from(least[bars[order]]), smaller.sizes.upper
     areas = areas[bars[order]]
     for limit in smaller.limits:
         if limit.response == "buckling":  # Euler's load stays as it was if the area grows with the unbraced length

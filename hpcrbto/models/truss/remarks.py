@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcrbto.arrays import BoolArray
 from hpcrbto.models.truss.built import Built, Drawing
 from hpcrbto.models.truss.skeleton import dot
 from hpcrbto.probability.streams import generator, normals
@@ -11,6 +12,12 @@ _TRACE = 1e-3
 _MOST_SAMPLES = 10_000
 _MOST_VALUES = 5_000_000
 _BLOCK = 100
+_FAULTS = (
+    "a modulus is not positive, and they count as failed; a lognormal variable avoids that",
+    "an area is not positive, and they count as failed",
+    "a bar is turned by more than a right angle; the scatter of the nodes is too large for these bars",
+    "a load is NaN, and they count as failed",
+)
 
 
 def remarks_on(drawing: Drawing, variables: RandomVector) -> list[str]:
@@ -41,21 +48,24 @@ def _on_scatter(drawing: Drawing, variables: RandomVector) -> list[str]:
     if not drawing.is_random(truss.geometry_names | truss.young.names | truss.area.names | truss.area_factor.names):
         return []
     blocks = int(np.clip(_MOST_VALUES // (len(truss.bars) + variables.dimension), _BLOCK, _MOST_SAMPLES)) // _BLOCK
-    counts = np.zeros(3)
+    counts, examples = np.zeros(len(_FAULTS)), [""] * len(_FAULTS)
     for block in range(blocks):
-        built = Built(
-            drawing, variables.to_physical(normals(generator(0, "remarks", block), _BLOCK, variables.dimension))
-        )
-        least = (built.young, built.area, dot(built.geometry.cosines, drawing.geometry.cosines))
-        counts += [np.broadcast_to(~(values.min(axis=0) > 0), _BLOCK).sum() for values in least]
-    faults = (
-        "a modulus is not positive, and they count as failed; a lognormal variable avoids that",
-        "an area is not positive, and they count as failed",
-        "a bar is turned by more than a right angle; the scatter of the nodes is too large for these bars",
-    )
-    shares = counts / (blocks * _BLOCK)
+        points = normals(generator(0, "remarks", block), _BLOCK, variables.dimension)
+        for index, faulty in enumerate(_faulty(Built(drawing, variables.to_physical(points)))):
+            counts[index] += faulty.sum()
+            if faulty.any() and not examples[index]:
+                examples[index] = variables.describe(points[faulty.argmax()])
     return [
-        f"in {100 * share:.2g}% of the samples {fault}"
-        for share, fault in zip(shares, faults, strict=True)
+        f"in {100 * share:.2g}% of the samples {fault}; for example at {example}"
+        for share, fault, example in zip(counts / (blocks * _BLOCK), _FAULTS, examples, strict=True)
         if share >= _TRACE
     ]
+
+
+def _faulty(built: Built) -> list[BoolArray]:
+    """The samples that have each of `_FAULTS`."""
+    least = (built.young, built.area, dot(built.geometry.cosines, built.drawing.geometry.cosines))
+    faulty = [np.broadcast_to(~(values.min(axis=0) > 0), built.count) for values in least]
+    loads = (built.settlement, *(built.forces(case) for case in range(len(built.truss.cases))))
+    undefined = np.isnan(sum(load.sum(axis=(0, 1)) for load in loads))
+    return [*faulty, undefined & ~np.logical_or.reduce(faulty)]

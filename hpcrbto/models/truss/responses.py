@@ -90,7 +90,10 @@ def _buckling_seeds(limit: Limit, state: State, case: int, bars: IntArray) -> Se
 def _section(limit: Limit, state: State) -> tuple[Array, Array, Array]:
     built = state.built
     assert limit.parameter is not None
-    return built.geometry.lengths * built.drawing.length_factors, limit.parameter(built.values), built.area
+    factor = limit.parameter(built.values)
+    if limit.parameter.parts and not factor.min(initial=1.0) > 0:  # or a strut would pass for a tie
+        factor = np.where(factor > 0, factor, np.nan)
+    return built.geometry.lengths * built.drawing.length_factors, factor, built.area
 
 
 def _collapse(limit: Limit, state: State, case: int, items: IntArray) -> Array:

@@ -100,12 +100,8 @@ class Truss:
     @cached_property
     def loaded(self) -> BoolArray:
         """(nodes,): those that a force or a prescribed displacement acts on."""
-        loaded = np.zeros(len(self.fixed), bool)
-        for profile in (*self.settlement, *(axis for case in self.cases for axis in case.forces)):
-            loaded |= profile.numbers != 0
-            for part in profile.parts:
-                loaded[part.sites] = True
-        return loaded
+        profiles = (*self.settlement, *(axis for case in self.cases for axis in case.forces))
+        return np.logical_or.reduce([profile.acts for profile in profiles])
 
     def on_bars(self, by_size: Array) -> Array:
         """(bars,) from (sizes,), with 0 where the job fixes the area."""

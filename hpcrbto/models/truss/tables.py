@@ -151,9 +151,13 @@ class Tables:
         return replace(case, forces=tuple(axis.added(part) for axis, part in zip(case.forces, parts, strict=True)))
 
     def across_plane(self, vectors: list[Vector]) -> BoolArray:
-        """(dimension,): the axis across a plane truss in space, if none of `vectors` acts along it."""
+        """(dimension,): the axis across a plane truss in space, if none of `vectors` acts along it.
+
+        Bars on one line have no such axis: nothing holds their joints, on any side.
+        """
         flat = np.ptp(self.mesh.points, axis=0) <= round_off(self.mesh.points)
-        return flat & (self.dimension == 3) & [all(v[axis].is_zero for v in vectors) for axis in range(self.dimension)]
+        idle = [all(vector[axis].is_zero for vector in vectors) for axis in range(self.dimension)]
+        return flat & (self.dimension == 3 and flat.sum() == 1) & idle
 
     def _zeros(self, count: int) -> Vector:
         return (Profile.uniform(count, 0.0),) * self.dimension

@@ -115,6 +115,41 @@ def test_a_chain_buckles_over_its_whole_length_unless_its_joint_is_held():
     assert responses(strut, held)["euler"] == pytest.approx(4 * 2**2 / euler)
 
 
+def column(dimension, *braces):
+    """Along the last axis, with joints at 1 and 3, and a buckling ratio that is the square of the buckling length."""
+    across = [0] * (dimension - 1)
+    nodes = [[*across, height] for height in (0, 1, 3, 4)]
+    return {
+        "model": {"kind": "truss", "nodes": nodes, "bars": [[1, 2], [3, 2], [3, 4]], "area": 1},
+        "material": {"young": 4 / np.pi},
+        "support": [{"node": 1}, *({"node": node, "fix": list(axes)} for node, axes in braces)],
+        "load": [{"node": 4, "force": [*across, -1]}],
+        "limit_state": {"euler": {"response": "buckling"}},
+    }
+
+
+@pytest.mark.parametrize(
+    ("job", "lengths"),
+    [
+        (column(2, (4, "x")), [4, 4, 4]),
+        (column(2, (2, "x"), (4, "x")), [1, 3, 3]),
+        (column(2, (3, "x")), [3, 3, 1]),
+        (column(3, (4, "xy")), [4, 4, 4]),
+        (column(3, (2, "x"), (4, "xy")), [4, 4, 4]),
+        (column(3, (2, "xy"), (4, "xy")), [1, 3, 3]),
+    ],
+)
+def test_a_column_buckles_between_the_joints_that_are_held_on_every_side(job, lengths):
+    at = instance(job)
+    assert at.analysis.respond(at.variables.means())[0] == pytest.approx(np.square(lengths))
+
+
+def test_a_strut_whose_section_factor_is_negative_does_not_count_as_safe():
+    change = {"limit_state": {"euler": {"section_factor": "f"}}, "random": {"f": normal(100, 50)}}
+    margins = instance(column(2, (4, "x")), change).limit_state().margins(np.array([[0.0], [-3.0]]))
+    assert (margins[0] > 0).all() and np.isnan(margins[1]).all()
+
+
 def test_a_plane_truss_in_the_x_z_plane_needs_no_supports_across_it():
     upright = {"model": {"nodes": [[x, 0, z] for x, z in TEN_NODES]}, "load": [{"node": [2, 4], "force": [0, 0, -200]}]}
     assert responses(TEN_BAR, upright) == pytest.approx(responses(TEN_BAR))

@@ -45,6 +45,11 @@ LOOSE = {"model": {"nodes": [*TEN_NODES, [900, 0]], "bars": [*TEN_BARS, [2, 7]]}
         ({"limit_state": {"s": {"response": "stress", "limit": -25}}}, "limit_state.s.limit: must be positive"),
         ({"limit_state": {"s": {"response": "displacement", "direction": "z", "limit": 1}}}, "limit_state.s.direction"),
         (merged(SIZED, {"limit_state": {"s": {"response": "stress", "relative_limit": {"factor": 2}}}}), "max_area"),
+        (merged(SIZED, {"load": [{"node": 5, "force": [0, 1]}]}), "load: .* straight into a support"),
+        (
+            {"limit_state": {"s": {"response": "buckling", "section_factor": "f"}}, "random": {"f": normal(-1, 1)}},
+            "limit_state.s.section_factor: must be positive",
+        ),
         (merged(SIZED, LOOSE, {"optimize": {"stable": True, "min_area": 1}}), "optimize.stable: cannot be met"),
     ],
 )

@@ -113,9 +113,39 @@ def test_an_unbraced_joint_that_is_misplaced_carries_nothing():
         # One of 74 moduli lies 2.5 standard deviations low with probability 1 - (1 - 0.00621)^74.
         ({"material": {"young": "E"}, "random": {"E": normal(1, 0.4, per="element")}}, r"in 3[678]% .* modulus"),
         ({"model": {"node_offset": ["d", 0]}, "random": {"d": normal(0, 0.5, per="node")}}, r"in \d+% .* right angle"),
+        (
+            {
+                "material": {"young": "E"},
+                "random": {"E": lognormal(1, 0.1, per="element"), "P": normal(1, 1)},
+                "load": [{"at": [4, 1], "force": ["sqrt(P)", 0]}],
+            },
+            r"in 1[56]% .* load is NaN.* for example at P = -",
+        ),
         ({"material": {"young": "E"}, "random": {"E": lognormal(1, 0.4, per="element")}}, None),
     ],
 )
 def test_scatter_too_large_to_be_physical_is_reported_with_its_share(change, remark):
     remarks = instance(GROUND, change).analysis.remarks()
     assert re.search(remark, remarks[0]) if remark else not remarks
+
+
+ROOF = {
+    "model": {"kind": "truss", "nodes": [[-1, 0], [1, 0], [0, "H"]], "bars": [[1, 3], [2, 3]], "area": 1},
+    "material": {"young": 1},
+    "support": [{"node": [1, 2]}],
+    "load": [{"node": 3, "force": [0, "-P"]}],
+    "limit_state": {"sag": {"response": "displacement", "limit": 10}},
+}
+
+
+def test_a_displacement_with_no_mean_is_measured_along_its_scatter():
+    moments = instance(ROOF, {"define": {"H": 1}, "random": {"P": normal(0, 3)}}).limit_state().moments()
+    assert moments.std == pytest.approx([3 * np.sqrt(2)])
+
+
+def test_the_expansion_follows_a_design_variable_in_the_mean_of_a_coordinate():
+    design = {"design": {"h": {"lower": 0.5, "upper": 3}}, "optimize": {"beta": 2}}
+    made = problem(ROOF, design, {"define": {"P": 1}, "random": {"H": normal("h", 1e-4)}})
+    for height in (2.0, 1.0):
+        sag = (1 + height**2) ** 1.5 / (2 * height**2)
+        assert made.at(np.array([height])).limit_state().moments().mean == pytest.approx([10 - sag])

@@ -80,3 +80,25 @@ def test_a_written_design_is_analysed_again_with_or_without_its_grid_and_can_be_
     again = problem(job, design)
     assert len(again.start) == 74
     assert again.objective(again.start)[0] == pytest.approx(result.objective, rel=0.03)
+
+
+def test_the_least_area_of_braces_follows_the_largest_area():
+    made, x = with_middle_row({"optimize": {"stable": True}})
+    braced, sizes = made.pruned(1e4 * x)
+    renewed, _ = braced.pruned(np.maximum(sizes / 1e4, braced.lower))
+    assert 0 < renewed.lower.max() <= braced.lower.max() / 100
+
+
+def test_a_vanished_bar_that_stability_needs_gets_an_area_though_no_bar_goes():
+    king_post = {
+        "model": {
+            "grid": None,
+            "nodes": [[0, 0], [1, 0], [2, 0], [1, 1]],
+            "bars": [[1, 2], [2, 3], [1, 4], [4, 3], [2, 4]],
+        },
+        "support": [{"node": 1}, {"node": 3, "fix": "y"}],
+        "load": [{"node": 4, "force": [0, -1]}, {"node": 2, "force": ["P", 0]}],
+        "optimize": {"stable": True},
+    }
+    braced, sizes = problem(GROUND, king_post).pruned(np.array([1, 1, 1, 1, 0.0]))
+    assert sizes == pytest.approx([1, 1, 1, 1, 1e-3]) and braced.pruned(sizes) is None

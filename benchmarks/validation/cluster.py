@@ -15,7 +15,6 @@ from benchmarks.speed.scaling import SAMPLING
 
 KILLS = 2 if QUICK else 10
 SMALL_L_SHAPE = ["model.grid.cells=[40, 40]", "optimize.filter_radius=0.06"]
-SMALL_PLASTIC = ["model.grid.cells=[20, 20]", "optimize.filter_radius=0.1"]
 
 # Removal in the smallest steps, on one group of two ranks. At each iteration: the memory, and the next free
 # communicator.
@@ -46,7 +45,21 @@ if MPI.COMM_WORLD.rank == 0:
 
 
 def _figure(summary: dict) -> float:
-    return summary["objective"] or summary["estimate"]["pf"]
+    return summary["objective"] if summary["strategy"] else summary["estimate"]["pf"]
+
+
+def _slow_sampling(scratch: Path) -> Path:
+    """Thousands of calls of a Python model, so that there are many checkpoints to be killed between."""
+    source = "import time\ndef respond(u):\n    time.sleep(0.002)\n    return {'load': u}\n"
+    (scratch / "model.py").write_text(source)
+    tables = {
+        "model": {"kind": "python", "function": "model.py:respond", "cost": 0.05},
+        "random": {"u": {"distribution": "gumbel", "mean": 0, "std": 1}},
+        "limit_state": {"g": {"response": "load", "limit": 0}},
+        "reliability": {"method": "mcs", "cov": 0.02},
+    }
+    (scratch / "slow.toml").write_text(tomli_w.dumps(tables))
+    return scratch / "slow.toml"
 
 
 def _killed(name: str, job: Path, overrides: list[str], spacing: int, scratch: Path) -> tuple[object, ...]:
@@ -86,13 +99,13 @@ def main() -> None:
         killed = [
             _killed("truss", JOBS / "bridge.toml", [], 2, scratch),
             _killed("continuum", JOBS / "l-shape.toml", SMALL_L_SHAPE, 12, scratch),
-            _killed("sampling", sampling, ["reliability.cov=0.003"], 2, scratch),
+            _killed("sampling", _slow_sampling(scratch), [], 3, scratch),
         ]
         many = 8 if QUICK else 64
         crowded = [
             _crowded("bridge, 9×5 nodes", JOBS / "bridge.toml", ["model.grid.nodes=[9, 5]"], many),
             _crowded("Monte Carlo", sampling, ["reliability.cov=0.02"], many),
-            _crowded("plastic L-shape, 256 cells", JOBS / "l-shape-high.toml", SMALL_PLASTIC, many // 4),
+            _crowded("plastic ring", JOBS / "ring-collapse.toml", [], many // 4),
         ]
         long_run = _long_run(scratch)
     print("## Kills and many ranks\n")

@@ -16,6 +16,7 @@ from hpcrbto.optimize.program import Program
 FEW_VARIABLES = 250  # up to here SQP, whose steps cost the cube of their number
 _FEASIBLE = 1e-6  # in spans
 _MOST_CYCLES = 15
+_SWING = 0.1  # in spans: cycles that still go this far from the third on are swinging, not settling
 _WINDOW = 25  # steps, over which progress is judged
 
 
@@ -40,6 +41,7 @@ class Descent:
     evaluations: int = 0
     finished: bool = False
     converged: bool = False
+    hasty: bool = False  # whole cycles swung to and fro, so the basis is renewed at every step
 
     @property
     def violated(self) -> IntArray:
@@ -48,14 +50,16 @@ class Descent:
         return self.stepper.keys[(excess > 1e-3 * self.units[1:]) & (excess > self.noise)]
 
 
-def descend(program: Program, name: str, x: Array, limit: int, earlier: Descent | None = None) -> Descent:
+def descend(
+    program: Program, name: str, x: Array, limit: int, earlier: Descent | None = None, hasty: bool = False
+) -> Descent:
     """At most `limit` steps from x, kept in the journal under `name`. `earlier` lends its basis and curvature."""
     formulation = program.formulation
     task = formulation.task
     state = task.journal.load(name, Descent)
     while state is None or not state.finished:
         formulation.assessments = formulation.evaluations = 0
-        state = _first(program, x, earlier) if state is None else _iterate(program, state)
+        state = replace(_first(program, x, earlier), hasty=hasty) if state is None else _iterate(program, state)
         state = replace(
             state,
             assessments=state.assessments + formulation.assessments,
@@ -123,7 +127,7 @@ def _iterate(program: Program, state: Descent) -> Descent:
     if optimiser is sqp:
         shorter = sqp.retreat(state.stepper, seen, space, slopes)
     else:
-        careful = formulation.exact or not usable
+        careful = _smooth(program, state) or not usable
         shorter = mma.retreat(state.stepper, seen, space) if careful else None
     state = replace(state, iterations=state.iterations + 1)
     if shorter is not None:
@@ -137,10 +141,15 @@ def _iterate(program: Program, state: Descent) -> Descent:
     return state if state.finished else _concluded(program, state)
 
 
+def _smooth(program: Program, state: Descent) -> bool:
+    """Whether values and gradients agree from one step to the next, to the last digits."""
+    return program.formulation.exact and program.formulation.steady and not state.hasty
+
+
 def _stale(program: Program, state: Descent, x: Array, reading: Reading) -> bool:
     """A basis from far away can hide the way back to the feasible designs."""
     formulation = program.formulation
-    if formulation.patience and state.age + 1 >= formulation.patience:
+    if state.hasty or (formulation.patience and state.age + 1 >= formulation.patience):
         return True
     moved = np.abs(x - state.renewed_at) / program.spans(np.maximum(x, state.renewed_at))
     return bool(reading.margins.min(initial=0.0) < -0.05 and moved.max() > formulation.leash)
@@ -149,7 +158,7 @@ def _stale(program: Program, state: Descent, x: Array, reading: Reading) -> bool
 def _concluded(program: Program, state: Descent) -> Descent:
     """Finishes, or renews the basis, once the steps promise or bring next to nothing."""
     formulation, count = program.formulation, len(program.free)
-    coarse = formulation.rough or len(state.x) > (FEW_VARIABLES if formulation.exact else 30)
+    coarse = formulation.rough or len(state.x) > (FEW_VARIABLES if _smooth(program, state) else 30)
     tolerance = 1e-4 if coarse else min(formulation.precision * max(count / 4, 1) ** 2, 2e-5)
     tolerance = max(tolerance, 0.02 * float((state.noise / state.units[1:] * state.stepper.multipliers).sum()))
     state = replace(state, quiet=state.quiet + 1 if _promises_little(state, tolerance) else 0)
@@ -163,11 +172,14 @@ def _concluded(program: Program, state: Descent) -> Descent:
         stalled &= not len(state.violated) or abs(state.mark[2] - violation) < 0.01 * violation
     if not stalled and state.quiet < (2 if count <= FEW_VARIABLES else 5):
         return state
-    if formulation.settled(state.basis) and program.distance(state.x, state.renewed_at) <= formulation.drift:
+    moved = program.distance(state.x, state.renewed_at)
+    if formulation.settled(state.basis) and moved <= formulation.drift:
         return replace(state, finished=True, converged=True)
     if state.cycles >= _MOST_CYCLES:
         return replace(state, finished=True)
-    return _renewed(program, replace(state, quiet=0, cycles=state.cycles + 1), _rebased)
+    swinging = state.cycles >= (2 if moved > _SWING else _MOST_CYCLES - 5)
+    hasty = state.hasty or (formulation.may_hasten and swinging)
+    return _renewed(program, replace(state, quiet=0, cycles=state.cycles + 1, hasty=hasty), _rebased)
 
 
 def _renewed(program: Program, state: Descent, then: Callable[[Program, Descent, Reading], Descent]) -> Descent:

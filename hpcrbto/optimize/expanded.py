@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.optimize.formulation import Formulation, Reading
+from hpcrbto.optimize.formulation import Reading
 from hpcrbto.optimize.interface import Target
-from hpcrbto.optimize.means import at_means
+from hpcrbto.optimize.means import ByCapacity
 from hpcrbto.reliability import gumbel
 from hpcrbto.reliability.interface import Estimate, Moments
 
@@ -18,9 +18,7 @@ Slopes = Callable[[int], tuple[Array, Array]]
 """A constraint's derivatives by every column's mean and standard deviation."""
 
 
-class OnMoments(Formulation):
-    """The basis is each column's capacity, against which its margin is measured."""
-
+class OnMoments(ByCapacity):
     precision = 1e-7
 
     @abstractmethod
@@ -31,13 +29,6 @@ class OnMoments(Formulation):
         assert expansion is not None
         self.evaluations += 1
         return expansion()
-
-    def overload(self, x: Array) -> float:
-        return float(1 - self.read(x, self.renew(x, None)).margins.min())
-
-    def renew(self, x: Array, basis: Array | None) -> Array:
-        capacity = at_means(self.problem, x)[0]
-        return np.where(np.isfinite(capacity) & (capacity != 0), np.abs(capacity), 1.0)
 
     def read(self, x: Array, basis: Array) -> Reading:
         return self.reading(x, self.moments(x), basis)

@@ -23,6 +23,7 @@ from hpcrbto.reliability.interface import Estimate, Probability, WeightedPoints
 from hpcrbto.reliability.probe import Probe
 
 MOST_COLUMNS = 400
+_WARM_STEPS = 8  # a point that still wanders then is on a surface like a sphere, where its margin hardly changes
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,9 @@ class FirstOrder(Formulation):
 
     def search(self, probe: Probe, columns: IntArray, radii: Array, previous: Planes | None) -> Planes:
         self.assessments += 1
-        return planes.searched(probe, columns, radii, previous)
+        if previous is None:
+            return planes.searched(probe, columns, radii, None)
+        return planes.searched(probe, columns, radii, previous, _WARM_STEPS)
 
     def settled(self, basis: Linearisation) -> bool:
         return basis.softness == self.softness(basis.softness)

@@ -52,6 +52,8 @@ class Formulation(ABC):
     leash: float = np.inf  # an infeasible design needs one when any variable has moved by this many spans
     precision: float = 1e-8  # the relative gain in the objective that is worth a step, for a few variables
     exact: bool = True  # False: the gradients are not quite those of the values
+    steady: bool = True  # False: the basis changes with every trial design, which blurs the last digits
+    may_hasten: bool = False  # True: if its cycles do not settle, it is renewed at every step
     methods: tuple[str, ...] | None = None  # those that its own analysis stands for; None if that is no question
     extras: Extras = Extras()
     spread: float = 1.5  # times the scatter of the loads, for the first layout of a ground structure

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
+from hpcrbto.optimize.formulation import Formulation
 from hpcrbto.optimize.problem import Problem
 
 
@@ -20,3 +21,14 @@ def response_jacobian(problem: Problem, x: Array, columns: IntArray) -> Array:
     instance = problem.at(x)
     means = {name: np.repeat(mean, len(columns), axis=0) for name, mean in instance.variables.means().items()}
     return -instance.analysis.size_jacobian(means, columns)
+
+
+class ByCapacity(Formulation):
+    """The basis is each column's capacity, against which its margin is measured."""
+
+    def overload(self, x: Array) -> float:
+        return float(1 - self.read(x, self.renew(x, None)).margins.min())
+
+    def renew(self, x: Array, basis: Array | None) -> Array:
+        capacity = at_means(self.problem, x)[0]
+        return np.where(np.isfinite(capacity) & (capacity != 0), np.abs(capacity), 1.0)

@@ -69,10 +69,10 @@ def radii(probe: Probe, targets: Sequence[Target], previous: Planes | None) -> A
     return np.where(np.isfinite(own), np.clip(own, floor, floor + _FURTHEST), floor)
 
 
-def searched(probe: Probe, columns: IntArray, radius: Array, previous: Planes | None, several: bool = True) -> Planes:
-    """By a full inverse reliability analysis."""
+def searched(probe: Probe, columns: IntArray, radius: Array, previous: Planes | None, steps: int = 50) -> Planes:
+    """By a full inverse reliability analysis, of at most this many steps for each point."""
     start = WorstPoints(previous.points, previous.columns, previous.margins, 0, True) if previous else None
-    found = worst_points(probe.limit_state, radius, columns, start, several)
+    found = worst_points(probe.limit_state, radius, columns, start, max_iterations=steps)
     probe.evaluations += found.evaluations
     return linearised(probe, found.points, found.columns, found.margins)
 

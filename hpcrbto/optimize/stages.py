@@ -20,6 +20,7 @@ _LAYOUT_ROUNDS = ((60, 0.1), (40, 0.03), *[(30, 0.01)] * 4)  # steps, and the re
 _SURCHARGE, _THIN = 0.3, 0.05  # on bars below this share of the typical area
 _SEED_CUT, _LAYOUT_CUT, _FINAL_CUT = 5e-3, 2e-3, 2e-4  # the shares of the weight that may be dropped at once
 _WORKING_SETS = 5
+_GROWTH_ROUNDS, _GROWTH_STEPS = 6, 12
 
 
 def continuum_refusal(task: Task, name: str) -> str | None:
@@ -83,13 +84,14 @@ class _Run:
             x = earlier.x if earlier else formulation.extended(x)
             program = Program(formulation, x, free=earlier.free if earlier else _working_set(problem, x))
             state = self._descend(program, "sizing", x, self._left, earlier)
+            worthwhile = 1e-3 if trimming.can_vanish(problem) else 0.03  # each step there checks every bar
             for _ in range(0 if earlier or len(program.free) == len(x) else _WORKING_SETS):
                 before, wider = state, _working_set(problem, state.x, gains(program, state))
                 if wider is None or np.isin(wider, program.free).all():
                     break
                 program = Program(formulation, state.x, free=wider)
                 state = self._descend(program, "sizing", state.x, self._left, state)
-                if not len(before.violated) and state.values[0] > (1 - 1e-3) * before.values[0]:
+                if not len(before.violated) and state.values[0] > (1 - worthwhile) * before.values[0]:
                     break
             x = state.x[: program.size]
         return program, state
@@ -132,7 +134,9 @@ class _Run:
         return max(self._limit - sum(each.iterations for each in self._descents), 0)
 
     def _descend(self, program: Program, kind: str, x: Array, limit: int, earlier: Descent | None = None) -> Descent:
-        self._descents.append(descend(program, f"{kind} {len(self._descents) + 1}", x, limit, earlier))
+        last = self._descents[-1] if self._descents else earlier
+        hasty = last is not None and last.hasty
+        self._descents.append(descend(program, f"{kind} {len(self._descents) + 1}", x, limit, earlier, hasty))
         return self._descents[-1]
 
     def _layout(self, problem: Problem, x: Array) -> tuple[Problem, Array]:
@@ -151,7 +155,22 @@ class _Run:
             state = self._descend(program, "layout", program.formulation.extended(x), min(steps, self._left // 4))
             x = state.x[: program.size]
             problem, x = trimming.trimmed(problem, x, _LAYOUT_CUT, self.overload) or (problem, x)
-        return problem, x
+        return problem, x if trimming.can_vanish(problem) else self._grown(problem, x)
+
+    def _grown(self, problem: Problem, x: Array) -> Array:
+        """Where no bar may vanish: short rough rounds, each of which lets more bars rise from the least area."""
+        if _working_set(problem, x) is None:
+            return x
+        formulation = self._stages[0](self._task, problem, True)
+        x = formulation.extended(x)
+        free = _working_set(problem, x)
+        for _ in range(_GROWTH_ROUNDS):
+            program = Program(formulation, x, free=free)
+            state = self._descend(program, "layout", x, min(_GROWTH_STEPS, self._left // 4))
+            if not np.isfinite(state.values).all():
+                break
+            x, free = state.x, _working_set(problem, state.x, gains(program, state))
+        return x[: len(problem.lower)]
 
     def _seeded(self, problem: Problem, x: Array) -> tuple[Problem, Array]:
         """Other bars may grow from a floor. Under limits on single bars they go: each would be a constraint."""

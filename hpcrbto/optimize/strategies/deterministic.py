@@ -13,9 +13,9 @@ import numpy as np
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.errors import InputError
 from hpcrbto.optimize.descent import FEW_VARIABLES
-from hpcrbto.optimize.formulation import Formulation, Reading
+from hpcrbto.optimize.formulation import Reading
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.means import at_means, response_jacobian
+from hpcrbto.optimize.means import ByCapacity, at_means, response_jacobian
 from hpcrbto.optimize.problem import Problem
 from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.optimize.union import soft_maximum
@@ -52,7 +52,7 @@ def _layout() -> ModuleType:
     return import_module("hpcrbto.optimize.strategies.layout")
 
 
-class Factored(Formulation):
+class Factored(ByCapacity):
     """One constraint for each column, or for a rough layout among many bars their soft minimum."""
 
     spread = 0.0
@@ -60,14 +60,6 @@ class Factored(Formulation):
     def __init__(self, factor: float, task: Task, problem: Problem, rough: bool) -> None:
         super().__init__(task, problem, rough)
         self._factor = factor
-
-    def overload(self, x: Array) -> float:
-        return float(1 - self.read(x, self.renew(x, None)).margins.min())
-
-    def renew(self, x: Array, basis: Array | None) -> Array:
-        """What each margin is measured against."""
-        capacity = at_means(self.problem, x)[0]
-        return np.where(np.isfinite(capacity) & (capacity != 0), np.abs(capacity), 1.0)
 
     def read(self, x: Array, basis: Array) -> Reading:
         margins = np.nan_to_num(self._margins(x) / basis, nan=-np.inf, posinf=np.inf, neginf=-np.inf)

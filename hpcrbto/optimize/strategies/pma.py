@@ -28,5 +28,7 @@ def design(task: Task, options: Options) -> Outcome:
 
 
 class DoubleLoop(FirstOrder):
+    steady = False
+
     def read(self, x: Array, basis: Linearisation) -> Reading:
         return super().read(x, basis if np.array_equal(x, basis.x) else self.renew(x, basis))

@@ -1,7 +1,8 @@
 """Sequential optimisation and reliability assessment (Du and Chen 2004).
 
 Each cycle finds the worst points, then optimises with them held fixed in standard normal space, which shifts a random
-variable whose mean is designed by just the vector of that paper.
+variable whose mean is designed by just the vector of that paper. Where the points hop from cycle to cycle, as
+they do on a limit surface like a sphere, they are from then on found anew at every step.
 """
 
 from dataclasses import dataclass
@@ -26,3 +27,4 @@ def design(task: Task, options: Options) -> Outcome:
 
 class Cycles(FirstOrder):
     drift = 1e-3
+    may_hasten = True

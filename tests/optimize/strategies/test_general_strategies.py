@@ -61,6 +61,13 @@ def test_ria_designs_by_any_method_from_a_start_that_always_fails(method):
     assert rod_beta(result.design["a"]) == pytest.approx(2.0, abs=0.03)
 
 
+@pytest.mark.parametrize("method", ["importance", "mcs"])
+def test_a_probability_that_moves_in_steps_costs_ria_few_estimates(method):
+    result = run("cantilever-beam", "optimize.strategy=ria", f"reliability.method={method}", "reliability.verify=false")
+    assert result.objective == pytest.approx(9.438, abs=0.02)
+    assert result.summary["assessments"] <= 30
+
+
 def test_ria_takes_pf_from_one_method_and_its_gradient_from_another():
     result = run("cantilever-beam", "reliability={method='sorm', gradient_method='form', verify=false}")
     assert result.objective == pytest.approx(9.4379, abs=2e-3)
@@ -159,6 +166,24 @@ def test_a_ground_structure_under_a_gumbel_load_gets_that_loads_quantile(strateg
     )
     quantile = 1 - 0.2 * np.sqrt(6) / np.pi * (np.euler_gamma + np.log(-np.log(ndtr(3.0))))
     assert run(job, *UNCHECKED).objective == pytest.approx(quantile / 2.0, rel=8e-3)
+
+
+@pytest.mark.parametrize("strategy", ["pma", "sora"])
+def test_worst_points_that_hop_about_a_sphere_still_let_the_design_settle(strategy):
+    job = tomllib.loads((JOBS / "bridge.toml").read_text())
+    job["model"]["grid"]["nodes"] = [5, 3]
+    result = run(job, f"optimize.strategy={strategy}", "reliability.verify=false")
+    assert result.status == "unverified"
+    assert result.estimate["beta"] == pytest.approx(3.0, abs=0.02)
+
+
+def test_a_small_least_area_keeps_every_bar_of_a_ground_structure_and_adds_little():
+    job = hanger(model={"kind": "truss", "grid": {"size": [2.0, 1.0], "nodes": [9, 4]}})
+    result = run(job, "optimize.min_area=1e-6")
+    assert result.status == "ok"
+    assert len(result.cell_data["area"]) > 400
+    assert np.abs(result.cell_data["stress"]).max() <= 1.001 * 2.0 / 3.0
+    assert 1.5 <= result.objective < 1.05 * 1.5
 
 
 def test_the_shape_and_the_areas_of_two_bars_are_found_together():

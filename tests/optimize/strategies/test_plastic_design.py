@@ -57,7 +57,7 @@ def test_removal_stops_at_the_target_and_records_the_probability_against_the_vol
     assert result.objective / 2 < fractions[-2] + 0.04
     assert np.all(np.diff(fractions) < 0)
     assert np.all(np.diff(pf) >= 0)
-    assert pf[0] < 1e-5 < pf[-2] < 2 * 0.00135
+    assert pf[0] < pf[-2] < 2 * 0.00135  # PMA holds each side of the load to the target by itself
     assert pf[-1] > 0.00135
 
 

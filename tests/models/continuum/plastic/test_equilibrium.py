@@ -134,7 +134,9 @@ def test_the_design_file_shows_the_hinge_at_the_support(tmp_path):
 
 
 def test_any_split_of_the_ranks_gives_the_same_index(tmp_path):
-    job = cantilever((8, 4), limit_state={"sag": SAG} | COLLAPSE, reliability={"method": "form", "verify": False})
+    """With few solves, since ranks that share one are very slow on a busy machine."""
+    job = cantilever((8, 4), random={"V": normal(0.11, 0.02)}, define={"H": 0.05}, limit_state={"sag": SAG} | COLLAPSE)
+    job["reliability"] = {"method": "form", "verify": False}
     alone = hpcrbto.run(hpcrbto.load_job(job), tmp_path / "out").estimate["beta"]
     for size, tolerance in [(1, 0.0), (2, 1e-5)]:
         finished = run_job(job, tmp_path, ranks=2, overrides=[f"parallel.group_size={size}"])

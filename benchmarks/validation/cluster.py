@@ -36,7 +36,7 @@ class Gauge:
         self.readings.append((int(Path("/proc/self/statm").read_text().split()[1]) * 4096, comm.py2f()))
         comm.Free()
 
-overrides = ["optimize.strategy=removal", "optimize.most_removed=0.0005", "model.grid.cells=[60, 60]",
+overrides = ["optimize.strategy=removal", "optimize.most_removed=0.0003", "model.grid.cells=[80, 80]",
              "parallel.group_size=2", "run.checkpoint_interval=1"]
 run_study(load_job(sys.argv[1], overrides), Path(sys.argv[2]), own_team(MPI.COMM_WORLD), Gauge(), Signals(), True)
 if MPI.COMM_WORLD.rank == 0:

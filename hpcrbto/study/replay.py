@@ -50,10 +50,10 @@ def resumable(
 
 
 class _RecordingPool:
-    """Only rank 0's record is written, so that rank alone decides by its clock what is worth keeping."""
+    """Rank 0 decides by its clock what is worth keeping. That changes the cost of a resume, never a result."""
 
     def __init__(self, pool: Pool, world: Team, record: Record, save: Callable[[], None]) -> None:
-        self._pool, self._keeps, self._answers, self._save = pool, world.rank == 0, record.answers, save
+        self._pool, self._world, self._answers, self._save = pool, world, record.answers, save
         self.size = pool.size
         self._wave = pool.size * int(min(max(_SECONDS_PER_WAVE / record.cost, 2), ITEMS_PER_WAVE))
         self._calls = 0
@@ -76,9 +76,10 @@ class _RecordingPool:
             outcomes = self._pool.map(function, items[answer.done : answer.done + self._wave])
             answer = Answer(len(items), answer.done + len(outcomes), extend(answer.value, outcomes))
             seconds = time.perf_counter() - start
-            if self._keeps and (resumed or _worth_keeping(answer, seconds)):
+            # Saving counts as progress, after which a run may stop: so never save without something new to keep.
+            if self._world.broadcast(self._world.rank == 0 and (resumed or _worth_keeping(answer, seconds))):
                 self._answers[self._calls] = answer
-            self._save()
+                self._save()
         return answer.value
 
 

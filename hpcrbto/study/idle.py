@@ -19,6 +19,8 @@ def idle_keys(job: Job, choices: Choices, task: Task | None) -> tuple[str, ...]:
     """A warning for each. `task` is an optimisation's first."""
     found = [*_of_reliability(job, task), *(_of_optimisation(job, choices, task) if task else ())]
     found += [(f"design.{name}", "no expression uses it") for name in unused_design_variables(job)]
+    if job.model.kind == "truss" and any(table.given("poisson") for table in (job.material, *job.region)):
+        found.append(("poisson", "a bar has only axial strain"))
     return tuple(f"{key} has no effect: {cause}" for key, cause in found)
 
 

@@ -132,3 +132,9 @@ def test_a_design_that_cannot_fail_is_shown_to_meet_a_far_target():
 def test_purposes_are_independent():
     first, second = (verify(plane(2.0), Request(cov=0.05, purpose=purpose)).system.pf for purpose in ("a", "b"))
     assert first != second
+
+
+def test_one_costly_variable_is_verified_by_two_rays_however_large_the_budget():
+    two_sided = LimitState(1, Modes.one_each(("g",)), lambda u: 9 - u**2, cost=2e-3)
+    found = verify(two_sided, Request(cov=0.005, target_beta=2.8))
+    assert found.system.pf == pytest.approx(2 * ndtr(-3), rel=1e-3) and found.evaluations < 200

@@ -37,6 +37,7 @@ def run(job, *overrides, folder=None, fresh=False):
         (GENERAL, ["optimize.calibrate=true", "reliability.verify=false"], ["optimize.calibrate"]),
         (GENERAL, ["optimize.calibrate=true", "optimize.strategy=deterministic"], ["optimize.calibrate"]),
         (GENERAL, ["reliability.method=form", "reliability.cov=0.1"], ["reliability.cov"]),
+        (TRUSS, ["material.poisson=0.3"], ["poisson"]),
         (TRUSS, ["reliability.gradient_method=form"], ["reliability.gradient_method"]),
     ],
 )

@@ -23,6 +23,7 @@ from hpcrbto.reliability.sampling.survey import Survey, survey
 _MOST_RAY_DIMENSIONS = 4
 _LEAST_FOR_SURVEY = 15_000  # evaluations; with fewer, and few variables, rays do better
 _LEAST_FOR_RAYS = (20, 80)  # in one variable, and in more
+_COSTLY_ON_A_LINE = 1e-3  # seconds for a point, from which one variable gets its two rays: they are the whole space
 _LEAST_FOR_POLYGONS = 400
 _PILOT_SECONDS_BEFORE_RAYS = 2.0
 _SURVEY_SAMPLES = 10  # about what a search costs, in pilot samples
@@ -55,7 +56,7 @@ class _Choice:
         dimension, costly = self.limit_state.dimension, self.limit_state.cost >= COSTLY
         fewest, most = _LEAST_FOR_RAYS[dimension > 1], _LEAST_FOR_SURVEY if costly else _LEAST_FOR_SURVEY // 5
         rays = dimension <= _MOST_RAY_DIMENSIONS and fewest <= self.margins < most
-        if rays and dimension == 1 and costly:  # two rays are the whole space
+        if dimension == 1 and self.limit_state.cost >= _COSTLY_ON_A_LINE and self.margins >= fewest:
             return self._rays()
         if result := self._quick_plain(_PILOT_SECONDS_BEFORE_RAYS if rays else math.inf):
             return result
@@ -129,7 +130,7 @@ class _Choice:
             self.spent += spent
         elif not self.policy.presized:
             result = _judged(result, self.request)
-        reason = f"only {self.margins} evaluations are affordable, and in few variables rays make the most of them"
+        reason = f"{self.margins:,} evaluations are affordable, and in few variables rays make the most of them"
         converged = result.converged or self.policy.presized
         return replace(result, evaluations=result.evaluations + self.spent, reason=reason, converged=converged)
 

@@ -12,6 +12,7 @@ import tomli_w
 
 ROOT = Path(__file__).resolve().parent.parent
 JOBS = ROOT / "jobs"
+ON_SCREEN = ROOT / "tests" / "on_screen.sh"
 MPIRUN = str(Path(sys.executable).with_name("mpirun"))
 
 

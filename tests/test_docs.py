@@ -7,6 +7,7 @@ the line `<!-- file: NAME -->` is saved under that name first, and not run.
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -20,7 +21,7 @@ import hpcrbto
 from hpcrbto.parallel.team import own_team
 from hpcrbto.study.check import understand
 from hpcrbto.study.json_schema import job_schema
-from tests.running import ROOT, environment
+from tests.running import ON_SCREEN, ROOT, environment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^(?:<!-- file: (\S+) -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -43,7 +44,7 @@ def validator():
 
 def execute(language, text, folder):
     # Debian's ParaView runs on the system's Python, and needs a screen.
-    prelude = 'pvbatch() { env -u PYTHONPATH PATH=/usr/bin:/bin xvfb-run -a pvbatch "$@"; }\n'
+    prelude = f'pvbatch() {{ env -u PYTHONPATH PATH=/usr/bin:/bin {shlex.quote(str(ON_SCREEN))} pvbatch "$@"; }}\n'
     line = ["bash", "-ec", prelude + text] if language == "sh" else [sys.executable, "-c", text]
     variables = environment() | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(line, cwd=folder, env=variables, capture_output=True, text=True, timeout=600)

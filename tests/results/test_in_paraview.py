@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from tests.results.designs import PLASTIC, TOWER, TRUSS
-from tests.running import ROOT, run_job
+from tests.running import ON_SCREEN, ROOT, run_job
 
 pytestmark = pytest.mark.external
 
@@ -44,7 +44,7 @@ def pvbatch(*words, code=0):
     path = os.pathsep.join(entry for entry in os.environ["PATH"].split(os.pathsep) if not entry.startswith(sys.prefix))
     variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | {"PATH": path}
     done = subprocess.run(
-        ["xvfb-run", "-a", "pvbatch", *map(str, words)], env=variables, capture_output=True, text=True, timeout=300
+        [ON_SCREEN, "pvbatch", *map(str, words)], env=variables, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == code, done.stdout + done.stderr
     return done.stdout + done.stderr * bool(code)

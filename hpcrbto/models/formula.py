@@ -1,79 +1,19 @@
-"""Limit states that are expressions, and the model that has nothing else."""
+"""The model whose objective and limit states are all expressions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray, Samples
 from hpcrbto.job.expression import Expression, Values
 from hpcrbto.job.schema import Job
-from hpcrbto.job.uncertainty import LimitStateTable
+from hpcrbto.models.expression_state import ExpressionState
 from hpcrbto.models.protocol import Analysis, Design, Model
-from hpcrbto.models.variables import random_vector
+from hpcrbto.models.variables import random_vector, sample_count
 from hpcrbto.modes import Modes
 from hpcrbto.parallel.pool import Ranks
 
-Terms = tuple[tuple[float, Expression], ...]
 _SECONDS_PER_STEP = 2e-9
-
-
-def sample_count(samples: Samples) -> int:
-    """A job with no random variable has one sample."""
-    return len(next(iter(samples.values()))) if samples else 1
-
-
-@dataclass(frozen=True)
-class ExpressionState:
-    """One column. `values` hold the samples and the named design variables; results broadcast to (samples,)."""
-
-    response_terms: Terms
-    capacity_terms: Terms
-
-    @classmethod
-    def of(cls, table: LimitStateTable, cheap: Callable[[Expression], bool] = lambda term: True) -> "ExpressionState":
-        """The capacity of an `expression` is its added terms, as in R - S, where those are `cheap`."""
-        if table.expression is not None:
-            terms = table.expression.terms()
-        else:
-            assert table.response is not None and table.limit is not None
-            terms = ((1.0, table.limit), (-1.0, table.response))
-        return cls(
-            tuple((-sign, term) for sign, term in terms if sign < 0 or not cheap(term)),
-            tuple((sign, term) for sign, term in terms if sign > 0 and cheap(term)),
-        )
-
-    @property
-    def response_names(self) -> frozenset[str]:
-        return frozenset().union(*(term.names for _, term in self.response_terms))
-
-    @property
-    def steps(self) -> int:
-        return sum(len(term.steps) for _, term in self.response_terms + self.capacity_terms)
-
-    def respond(self, values: Values) -> Array:
-        return _total(self.response_terms, values)
-
-    def capacity(self, values: Values) -> Array:
-        return _total(self.capacity_terms, values)
-
-    def gradient(self, values: Values) -> dict[str, Array]:
-        """Of the margin, by each name that it uses."""
-        total: dict[str, Array] = {}
-        for side, terms in ((1.0, self.capacity_terms), (-1.0, self.response_terms)):
-            for sign, term in terms:
-                for name, slope in term.gradient(values).items():
-                    total[name] = total.get(name, 0.0) + side * sign * slope
-        return total
-
-
-def _total(terms: Terms, values: Values) -> Array:
-    total: Array | None = None
-    with np.errstate(invalid="ignore", over="ignore"):
-        for sign, term in terms:
-            value = term(values) if sign == 1 else sign * term(values)
-            total = value if total is None else total + value
-    return np.zeros(()) if total is None else total
 
 
 class FormulaAnalysis(Analysis):

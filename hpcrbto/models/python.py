@@ -14,9 +14,10 @@ from hpcrbto.arrays import Array, IntArray, Samples
 from hpcrbto.errors import InputError, RunError, suggestion
 from hpcrbto.job.expression import Expression, Values
 from hpcrbto.job.schema import Job
-from hpcrbto.models.formula import ExpressionState, FormulaAnalysis, FormulaModel, sample_count
+from hpcrbto.models.expression_state import ExpressionState
+from hpcrbto.models.formula import FormulaAnalysis, FormulaModel
 from hpcrbto.models.protocol import Analysis, Design, Model
-from hpcrbto.models.variables import random_vector
+from hpcrbto.models.variables import random_vector, sample_count
 from hpcrbto.parallel.pool import Ranks
 from hpcrbto.parallel.team import on_root
 

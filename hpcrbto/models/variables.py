@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from hpcrbto.arrays import Samples
 from hpcrbto.errors import InputError
 from hpcrbto.job.expression import Expression
 from hpcrbto.job.schema import Job
@@ -21,6 +22,11 @@ def random_vector(job: Job, model: Model, named: Mapping[str, float]) -> RandomV
         for index, table in enumerate(job.correlation)
     ]
     return RandomVector(stated_variables(job, model, named), correlations)
+
+
+def sample_count(samples: Samples) -> int:
+    """A job with no random variable has one sample."""
+    return len(next(iter(samples.values()))) if samples else 1
 
 
 def follows_the_design(job: Job) -> bool:

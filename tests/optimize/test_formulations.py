@@ -9,13 +9,13 @@ from scipy.stats import multivariate_normal
 
 from hpcrbto.job.schema import Job
 from hpcrbto.modes import Modes
-from hpcrbto.optimize.first_order import FirstOrder
+from hpcrbto.optimize.formulations.first_order import FirstOrder
+from hpcrbto.optimize.formulations.planes import Planes
+from hpcrbto.optimize.formulations.sampled import Sampled
+from hpcrbto.optimize.formulations.tail import Tail
+from hpcrbto.optimize.formulations.union import Union
 from hpcrbto.optimize.interface import Task
-from hpcrbto.optimize.planes import Planes
-from hpcrbto.optimize.sampled import Sampled
 from hpcrbto.optimize.strategies import deterministic, ecard, polytope
-from hpcrbto.optimize.tail import Tail
-from hpcrbto.optimize.union import Union
 from hpcrbto.parallel.pool import Ranks
 from hpcrbto.study.assemble import assessor_of, problem_of
 from hpcrbto.study.options import choices_of

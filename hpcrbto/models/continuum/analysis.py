@@ -14,9 +14,9 @@ from hpcrbto.models.continuum.body import Body, Filling
 from hpcrbto.models.continuum.peaks import sizes_of
 from hpcrbto.models.continuum.picture import picture
 from hpcrbto.models.continuum.responses import Responses
-from hpcrbto.models.formula import sample_count
 from hpcrbto.models.offers.plasticity import StressIntensity
 from hpcrbto.models.protocol import Analysis, Offer
+from hpcrbto.models.variables import sample_count
 
 _LOCKING_POISSON = 0.45
 

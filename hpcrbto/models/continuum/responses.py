@@ -15,7 +15,7 @@ from hpcrbto.job.uncertainty import LimitStateTable
 from hpcrbto.models.continuum.algebra import ONE
 from hpcrbto.models.continuum.gauges import COMPONENTS, VON_MISES, Gauge, direction_of
 from hpcrbto.models.continuum.structure import Structure
-from hpcrbto.models.formula import ExpressionState
+from hpcrbto.models.expression_state import ExpressionState
 from hpcrbto.modes import Modes
 
 

@@ -10,19 +10,19 @@ import numpy as np
 from hpcrbto.arrays import Array, IntArray, Samples
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.job.expression import Values
-from hpcrbto.models.formula import sample_count
 from hpcrbto.models.offers.perturbation import Perturbation
 from hpcrbto.models.protocol import Analysis, Offer
-from hpcrbto.models.truss.adjoint import Adjoint
-from hpcrbto.models.truss.batched import Batches
-from hpcrbto.models.truss.built import Built, Drawing, State, cut
-from hpcrbto.models.truss.perturbation import can_expand, moments_of
+from hpcrbto.models.truss.batched.batches import Batches
+from hpcrbto.models.truss.perturbation.moments import can_expand, moments_of
 from hpcrbto.models.truss.remarks import remarks_on
-from hpcrbto.models.truss.responses import RESPONSES, Seeds
 from hpcrbto.models.truss.shape import shape_of
+from hpcrbto.models.truss.statics.adjoint import Adjoint
+from hpcrbto.models.truss.statics.built import Built, Drawing, State, cut
+from hpcrbto.models.truss.statics.responses import RESPONSES, Seeds
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Limit, Truss
 from hpcrbto.models.truss.superposed import SuperposedState, Superposition, pull_back_items, superposes
 from hpcrbto.models.truss.suspects import has_suspects, may_fail
+from hpcrbto.models.variables import sample_count
 from hpcrbto.modes import Modes
 from hpcrbto.probability.vector import RandomVector
 

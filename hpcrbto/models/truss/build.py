@@ -11,16 +11,16 @@ from hpcrbto.job.expression import Values
 from hpcrbto.job.schema import Job
 from hpcrbto.linalg.symmetric import check_settings
 from hpcrbto.models.protocol import Design, Model, Sizes
-from hpcrbto.models.truss import checks
-from hpcrbto.models.truss.built import Built
-from hpcrbto.models.truss.earlier import Earlier, areas_of, located
-from hpcrbto.models.truss.limits import directed, limit_of
 from hpcrbto.models.truss.model import Setting, TrussModel
 from hpcrbto.models.truss.profile import Profile, evaluate
-from hpcrbto.models.truss.source import Source, bars_in, source_of
-from hpcrbto.models.truss.start import first_area
+from hpcrbto.models.truss.reading import checks
+from hpcrbto.models.truss.reading.earlier import Earlier, areas_of, located
+from hpcrbto.models.truss.reading.first_area import first_area
+from hpcrbto.models.truss.reading.limits import directed, limit_of
+from hpcrbto.models.truss.reading.source import Source, bars_in, source_of
+from hpcrbto.models.truss.reading.tables import Tables
+from hpcrbto.models.truss.statics.built import Built
 from hpcrbto.models.truss.structure import Truss
-from hpcrbto.models.truss.tables import Tables
 from hpcrbto.models.truss.typical import Typical
 from hpcrbto.parallel.pool import Ranks
 

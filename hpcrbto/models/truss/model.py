@@ -13,21 +13,20 @@ from hpcrbto.geometry.mesh import Cells, Mesh
 from hpcrbto.job.expression import Values
 from hpcrbto.job.schema import Job
 from hpcrbto.linalg.interface import Settings
-from hpcrbto.models.formula import sample_count
 from hpcrbto.models.offers.compliance import ComplianceTruss
 from hpcrbto.models.offers.relaxation import Relaxation
 from hpcrbto.models.offers.stiffness import StiffnessProxy
 from hpcrbto.models.protocol import Analysis, Design, Facts, Model, Offer
 from hpcrbto.models.truss.analysis import TrussAnalysis, modes_of
-from hpcrbto.models.truss.built import Drawing
-from hpcrbto.models.truss.mechanisms import Mechanisms
 from hpcrbto.models.truss.patterns import ONE, Patterns
 from hpcrbto.models.truss.profile import Profile, evaluate
 from hpcrbto.models.truss.prune import pruned
-from hpcrbto.models.truss.skeleton import Geometry, Skeleton
+from hpcrbto.models.truss.statics.built import Drawing
+from hpcrbto.models.truss.statics.mechanisms import Mechanisms
+from hpcrbto.models.truss.statics.skeleton import Geometry, Skeleton
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Truss
 from hpcrbto.models.truss.typical import Typical
-from hpcrbto.models.variables import random_vector
+from hpcrbto.models.variables import random_vector, sample_count
 from hpcrbto.modes import Modes
 from hpcrbto.parallel.team import Team
 

@@ -7,9 +7,9 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.linalg.interface import Settings
 from hpcrbto.models.protocol import Sizes
-from hpcrbto.models.truss.chains import chain_of, straight_joints, unbraced_lengths
-from hpcrbto.models.truss.mechanisms import Mechanisms
-from hpcrbto.models.truss.skeleton import Geometry, Skeleton, dot
+from hpcrbto.models.truss.statics.chains import chain_of, straight_joints, unbraced_lengths
+from hpcrbto.models.truss.statics.mechanisms import Mechanisms
+from hpcrbto.models.truss.statics.skeleton import Geometry, Skeleton, dot
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Truss
 from hpcrbto.parallel.team import Alone
 

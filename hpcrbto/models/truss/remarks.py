@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpcrbto.arrays import BoolArray
-from hpcrbto.models.truss.built import Built, Drawing
-from hpcrbto.models.truss.skeleton import dot
+from hpcrbto.models.truss.statics.built import Built, Drawing
+from hpcrbto.models.truss.statics.skeleton import dot
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.probability.vector import RandomVector
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 from hpcrbto.geometry.mesh import Cells, Mesh
-from hpcrbto.models.truss.built import State
 from hpcrbto.models.truss.profile import evaluate
+from hpcrbto.models.truss.statics.built import State
 
 
 def shape_of(mean: State, failure: State, failing_case: int | None) -> Mesh:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
-from hpcrbto.models.formula import ExpressionState
+from hpcrbto.models.expression_state import ExpressionState
 from hpcrbto.models.protocol import Sizes
 from hpcrbto.models.truss.profile import Profile, Vector, names_in
 

@@ -13,13 +13,13 @@ from scipy import sparse
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.job.expression import Expression
-from hpcrbto.models.truss.built import Built, Drawing, place
-from hpcrbto.models.truss.mechanisms import EXCITED
 from hpcrbto.models.truss.patterns import ONE, Patterns, product
 from hpcrbto.models.truss.profile import Part, Profile
-from hpcrbto.models.truss.responses import Seeds
-from hpcrbto.models.truss.skeleton import dot
-from hpcrbto.models.truss.stiffness import Stiffness
+from hpcrbto.models.truss.statics.built import Built, Drawing, place
+from hpcrbto.models.truss.statics.mechanisms import EXCITED
+from hpcrbto.models.truss.statics.responses import Seeds
+from hpcrbto.models.truss.statics.skeleton import dot
+from hpcrbto.models.truss.statics.stiffness import Stiffness
 from hpcrbto.models.truss.structure import Limit, Truss
 
 

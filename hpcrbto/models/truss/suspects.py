@@ -7,7 +7,7 @@ and the rest are tried against only the bars or nodes whose limits come near eno
 import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray
-from hpcrbto.models.truss.responses import RESPONSES
+from hpcrbto.models.truss.statics.responses import RESPONSES
 from hpcrbto.models.truss.structure import Limit, Truss
 from hpcrbto.models.truss.superposed import SuperposedState, Superposition
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.errors import InputError
-from hpcrbto.optimize.descent import FEW_VARIABLES
-from hpcrbto.optimize.formulation import Reading
+from hpcrbto.optimize.formulations.interface import Reading
+from hpcrbto.optimize.formulations.means import ByCapacity, at_means, response_jacobian
+from hpcrbto.optimize.formulations.union import soft_maximum
+from hpcrbto.optimize.general.descent import FEW_VARIABLES
+from hpcrbto.optimize.general.stages import continuum_refusal, solve
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.means import ByCapacity, at_means, response_jacobian
 from hpcrbto.optimize.problem import Problem
-from hpcrbto.optimize.stages import continuum_refusal, solve
-from hpcrbto.optimize.union import soft_maximum
 
 NEEDS_TARGET = False
 _ROUGH_BLUR = 0.03  # of a capacity

@@ -12,14 +12,14 @@ from typing import Literal
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.optimize.formulations.means import at_means
+from hpcrbto.optimize.formulations.sampled import Cloud, Sampled
+from hpcrbto.optimize.formulations.tail import Band
+from hpcrbto.optimize.general.stages import continuum_refusal, solve
+from hpcrbto.optimize.general.trimming import can_vanish
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.means import at_means
 from hpcrbto.optimize.problem import Problem, shared_margins
-from hpcrbto.optimize.sampled import Cloud, Sampled
-from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.optimize.strategies import deterministic
-from hpcrbto.optimize.tail import Band
-from hpcrbto.optimize.trimming import can_vanish
 
 
 @dataclass(frozen=True)

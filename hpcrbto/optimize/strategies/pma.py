@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrbto.arrays import Array
-from hpcrbto.optimize.first_order import FirstOrder, Linearisation
-from hpcrbto.optimize.formulation import Reading
+from hpcrbto.optimize.formulations.first_order import FirstOrder, Linearisation
+from hpcrbto.optimize.formulations.interface import Reading
+from hpcrbto.optimize.general.stages import continuum_refusal, solve
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.stages import continuum_refusal, solve
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from scipy.special import ndtri
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Modes
-from hpcrbto.optimize.descent import FEW_VARIABLES
-from hpcrbto.optimize.formulation import Extras, Formulation, Reading
+from hpcrbto.optimize.formulations.interface import Extras, Formulation, Reading
+from hpcrbto.optimize.general.descent import FEW_VARIABLES
+from hpcrbto.optimize.general.stages import continuum_refusal, solve
 from hpcrbto.optimize.interface import Outcome, Task
 from hpcrbto.optimize.problem import Problem
-from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.reliability import polytope
 from hpcrbto.reliability.interface import Estimate
 from hpcrbto.reliability.polytope_rule import PolytopeRule, default_max_radius, size_refusal

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.optimize.expanded import GumbelFit
-from hpcrbto.optimize.formulation import Formulate, Formulation, Reading, shortfall_reading
+from hpcrbto.optimize.formulations.interface import Formulate, Formulation, Reading, shortfall_reading
+from hpcrbto.optimize.formulations.moments import GumbelFit
+from hpcrbto.optimize.formulations.sampled import Sampled
+from hpcrbto.optimize.general.stages import continuum_refusal, solve
 from hpcrbto.optimize.interface import Outcome, Target, Task
 from hpcrbto.optimize.problem import Problem
-from hpcrbto.optimize.sampled import Sampled
-from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.optimize.strategies import auto
 from hpcrbto.optimize.strategies.sora import Cycles
 from hpcrbto.probability.streams import generator, normals

@@ -12,10 +12,10 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 from hpcrbto.errors import InputError
-from hpcrbto.optimize.expanded import OnMoments, Slopes
+from hpcrbto.optimize.formulations.moments import OnMoments, Slopes
+from hpcrbto.optimize.general.stages import continuum_refusal, solve
 from hpcrbto.optimize.interface import Outcome, Task
 from hpcrbto.optimize.problem import Problem, shared_margins
-from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability.interface import Moments
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.optimize import planes
-from hpcrbto.optimize.first_order import FirstOrder
+from hpcrbto.optimize.formulations import planes
+from hpcrbto.optimize.formulations.first_order import FirstOrder
+from hpcrbto.optimize.formulations.planes import Planes
+from hpcrbto.optimize.general.stages import continuum_refusal, solve
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.planes import Planes
-from hpcrbto.optimize.stages import continuum_refusal, solve
 from hpcrbto.reliability.probe import Probe
 
 

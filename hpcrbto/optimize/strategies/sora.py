@@ -7,9 +7,9 @@ they do on a limit surface like a sphere, they are from then on found anew at ev
 
 from dataclasses import dataclass
 
-from hpcrbto.optimize.first_order import FirstOrder
+from hpcrbto.optimize.formulations.first_order import FirstOrder
+from hpcrbto.optimize.general.stages import continuum_refusal, solve
 from hpcrbto.optimize.interface import Outcome, Task
-from hpcrbto.optimize.stages import continuum_refusal, solve
 
 
 @dataclass(frozen=True)

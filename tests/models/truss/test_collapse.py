@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hpcrbto.models.truss.collapse import limit_load, limit_ratios
+from hpcrbto.models.truss.statics.collapse import limit_load, limit_ratios
 
 ROOT = np.sqrt(0.5)
 FAN = sparse.csr_array([[ROOT, 0.0, -ROOT], [-ROOT, -1.0, -ROOT]])  # a node that hangs from three bars, 45° apart

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcrbto.models.protocol import Design
-from hpcrbto.models.truss import mechanisms
+from hpcrbto.models.truss.statics import mechanisms
 from tests.models.truss.specimens import (
     GROUND,
     TEN_BAR,

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 import hpcrbto
 from hpcrbto.errors import InputError
-from hpcrbto.optimize.expanded import GumbelFit
+from hpcrbto.optimize.formulations.moments import GumbelFit
 from hpcrbto.optimize.interface import Target, Task
 from hpcrbto.parallel.pool import Ranks
 from hpcrbto.reliability import form, gumbel

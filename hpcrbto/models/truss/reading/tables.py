@@ -14,7 +14,7 @@ from hpcrbto.job.expression import Expression
 from hpcrbto.job.schema import Job
 from hpcrbto.job.structure import Load
 from hpcrbto.models.truss.profile import Part, Profile, Vector, listed
-from hpcrbto.models.truss.source import Source
+from hpcrbto.models.truss.reading.source import Source
 from hpcrbto.models.truss.structure import LoadCase
 
 AXES = "xyz"

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.models.truss.built import Built, Drawing
-from hpcrbto.models.truss.scatter import Scatter
-from hpcrbto.models.truss.stiffness import Stiffness
+from hpcrbto.models.truss.perturbation.scatter import Scatter
+from hpcrbto.models.truss.statics.built import Built, Drawing
+from hpcrbto.models.truss.statics.stiffness import Stiffness
 from hpcrbto.probability.vector import RandomVector
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.optimize.formulation import Reading
+from hpcrbto.optimize.formulations.interface import Reading
+from hpcrbto.optimize.formulations.means import ByCapacity
 from hpcrbto.optimize.interface import Target
-from hpcrbto.optimize.means import ByCapacity
 from hpcrbto.reliability import gumbel
 from hpcrbto.reliability.interface import Estimate, Moments
 

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.linalg.symmetric import symmetric_solver
-from hpcrbto.models.truss.skeleton import Geometry, Skeleton
+from hpcrbto.models.truss.statics.skeleton import Geometry, Skeleton
 
 _SLACK = 1e-11  # of the squared stretch in a unit motion: seven-digit coordinates leave a straight chain this kinked
 _MOST_DENSE = 2000

@@ -8,11 +8,11 @@ from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.errors import InputError
 from hpcrbto.geometry.selectors import describe_point, select_nodes
 from hpcrbto.job.schema import Job
-from hpcrbto.models.truss.built import Built
-from hpcrbto.models.truss.mechanisms import Mechanisms
 from hpcrbto.models.truss.profile import Profile
+from hpcrbto.models.truss.reading.tables import AXES, Tables
+from hpcrbto.models.truss.statics.built import Built
+from hpcrbto.models.truss.statics.mechanisms import Mechanisms
 from hpcrbto.models.truss.structure import Truss
-from hpcrbto.models.truss.tables import AXES, Tables
 from hpcrbto.models.truss.typical import Typical
 
 

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Event, Modes
-from hpcrbto.optimize.planes import Planes
+from hpcrbto.optimize.formulations.planes import Planes
 from hpcrbto.probability.streams import generator
 
 _SAMPLES = 4096

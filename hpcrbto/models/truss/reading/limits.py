@@ -9,10 +9,10 @@ from hpcrbto.arrays import Array, BoolArray
 from hpcrbto.errors import InputError
 from hpcrbto.geometry.selectors import select_elements, select_nodes
 from hpcrbto.job.uncertainty import LimitStateTable
-from hpcrbto.models.formula import ExpressionState
+from hpcrbto.models.expression_state import ExpressionState
 from hpcrbto.models.truss.profile import Profile
+from hpcrbto.models.truss.reading.tables import AXES, Tables
 from hpcrbto.models.truss.structure import Limit
-from hpcrbto.models.truss.tables import AXES, Tables
 
 _ROUND_BAR = 1 / (4 * np.pi)
 _BOTH = (1.0, -1.0)

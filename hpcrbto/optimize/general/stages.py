@@ -6,12 +6,12 @@ import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.models.offers.relaxation import Relaxation
-from hpcrbto.optimize import layouts, trimming
-from hpcrbto.optimize.descent import FEW_VARIABLES, Descent, descend, gains, obstacles
-from hpcrbto.optimize.formulation import Formulate
+from hpcrbto.optimize.formulations.interface import Formulate
+from hpcrbto.optimize.general import first_layout, trimming
+from hpcrbto.optimize.general.descent import FEW_VARIABLES, Descent, descend, gains, obstacles
+from hpcrbto.optimize.general.program import Program
 from hpcrbto.optimize.interface import Outcome, Task
 from hpcrbto.optimize.problem import Problem
-from hpcrbto.optimize.program import Program
 
 MAX_ITERATIONS = 2000
 _GROUND = 40  # from this many sizes up, a truss starts from a convex layout
@@ -175,10 +175,10 @@ class _Run:
     def _seeded(self, problem: Problem, x: Array) -> tuple[Problem, Array]:
         """Other bars may grow from a floor. Under limits on single bars they go: each would be a constraint."""
         spread, named, scale = self._stages[0](self._task, problem, True).spread, x[: len(problem.named)], x[-1]
-        sizes, largest = layouts.stiffest(problem, x, spread), problem.model.sizes.upper.min()
+        sizes, largest = first_layout.stiffest(problem, x, spread), problem.model.sizes.upper.min()
         if sizes is not None and np.isfinite(largest):
             needed = 1.2 * scale * self._eased_overload(problem, np.concatenate([named, scale * (sizes + 1e-6)]))
-            sizes = layouts.stiffest(problem, x, spread, largest / needed) if largest < needed < np.inf else sizes
+            sizes = first_layout.stiffest(problem, x, spread, largest / needed) if largest < needed < np.inf else sizes
         if sizes is None:
             return problem, x
         if problem.model.offer(Relaxation) and trimming.can_vanish(problem):

@@ -9,9 +9,9 @@ import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.optimize import mma, sqp
-from hpcrbto.optimize.formulation import Basis, Reading
+from hpcrbto.optimize.formulations.interface import Basis, Reading
+from hpcrbto.optimize.general.program import Program
 from hpcrbto.optimize.interface import Step
-from hpcrbto.optimize.program import Program
 
 FEW_VARIABLES = 250  # up to here SQP, whose steps cost the cube of their number
 _FEASIBLE = 1e-6  # in spans

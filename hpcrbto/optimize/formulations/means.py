@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.optimize.formulation import Formulation
+from hpcrbto.optimize.formulations.interface import Formulation
 from hpcrbto.optimize.problem import Problem
 
 

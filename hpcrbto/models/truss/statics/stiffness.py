@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.linalg.interface import NotPositiveDefinite
-from hpcrbto.models.truss.skeleton import Skeleton
+from hpcrbto.models.truss.statics.skeleton import Skeleton
 from hpcrbto.parallel.team import share
 
 

@@ -16,10 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from hpcrbto.arrays import Array
-from hpcrbto.models.truss.built import Drawing
+from hpcrbto.models.truss.perturbation.tangent import Tangent
 from hpcrbto.models.truss.profile import names_in
+from hpcrbto.models.truss.statics.built import Drawing
 from hpcrbto.models.truss.structure import Limit
-from hpcrbto.models.truss.tangent import Tangent
 from hpcrbto.probability.vector import RandomVector
 
 _MOST_KEPT = 4  # expansions that wait in memory for the gradient; of more, those that matter are made again

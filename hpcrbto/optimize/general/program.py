@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.optimize.formulation import Formulation, Reading
+from hpcrbto.optimize.formulations.interface import Formulation, Reading
 from hpcrbto.optimize.sqp import Space
 
 THINNEST = 1e-6  # of the largest size: thinner bars would leave the stiffness matrix singular

@@ -9,12 +9,12 @@ import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray, Samples
 from hpcrbto.job.expression import Values
-from hpcrbto.models.formula import sample_count
-from hpcrbto.models.truss.chains import unbraced_lengths
-from hpcrbto.models.truss.mechanisms import Mechanisms
 from hpcrbto.models.truss.profile import evaluate
-from hpcrbto.models.truss.skeleton import Geometry
+from hpcrbto.models.truss.statics.chains import unbraced_lengths
+from hpcrbto.models.truss.statics.mechanisms import Mechanisms
+from hpcrbto.models.truss.statics.skeleton import Geometry
 from hpcrbto.models.truss.structure import Truss
+from hpcrbto.models.variables import sample_count
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.linalg.pattern import Pattern
-from hpcrbto.models.truss.skeleton import Skeleton
-from hpcrbto.models.truss.stiffness import spring_of
+from hpcrbto.models.truss.statics.skeleton import Skeleton
+from hpcrbto.models.truss.statics.stiffness import spring_of
 from hpcrbto.parallel.team import Alone
 
 
@@ -26,7 +26,7 @@ class Skyline:
 
     def solve(self, stiffness: Array, cosines: Array, pins: IntArray, loads: Array) -> tuple[Array, Array]:
         """The solution for loads (k, size, samples), and the largest force (k, samples) that met no stiffness."""
-        from hpcrbto.models.truss.kernel import solve_batch  # numba takes half a second to start
+        from hpcrbto.models.truss.batched.kernel import solve_batch  # numba takes half a second to start
 
         solution, unbalanced = np.empty(loads.shape), np.zeros((len(loads), loads.shape[2]))
         if loads.size:

@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.models.truss.mechanisms import Mechanisms
-from hpcrbto.models.truss.skeleton import Geometry
+from hpcrbto.models.truss.statics.mechanisms import Mechanisms
+from hpcrbto.models.truss.statics.skeleton import Geometry
 
 _STRAIGHT = 3e-6  # radians
 _HELD = 1e-4  # of a unit motion

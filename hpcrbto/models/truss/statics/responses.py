@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.models.truss.built import State, pick
-from hpcrbto.models.truss.collapse import limit_load, limit_ratios
-from hpcrbto.models.truss.skeleton import dot
+from hpcrbto.models.truss.statics.built import State, pick
+from hpcrbto.models.truss.statics.collapse import limit_load, limit_ratios
+from hpcrbto.models.truss.statics.skeleton import dot
 from hpcrbto.models.truss.structure import Limit
 
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.models.truss.built import Built, State, pick, place
-from hpcrbto.models.truss.responses import Seeds
-from hpcrbto.models.truss.skeleton import dot
+from hpcrbto.models.truss.statics.built import Built, State, pick, place
+from hpcrbto.models.truss.statics.responses import Seeds
+from hpcrbto.models.truss.statics.skeleton import dot
 from hpcrbto.models.truss.structure import Limit
 
 

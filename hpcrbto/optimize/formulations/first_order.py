@@ -12,13 +12,13 @@ from scipy.special import ndtr
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Event
-from hpcrbto.optimize import planes
-from hpcrbto.optimize.descent import FEW_VARIABLES
-from hpcrbto.optimize.formulation import FAR_SAFE, Formulation, Reading, shortfall_reading, with_walls
+from hpcrbto.optimize.formulations import planes
+from hpcrbto.optimize.formulations.interface import FAR_SAFE, Formulation, Reading, shortfall_reading, with_walls
+from hpcrbto.optimize.formulations.planes import Planes
+from hpcrbto.optimize.formulations.union import Union, union_curvature
+from hpcrbto.optimize.general.descent import FEW_VARIABLES
 from hpcrbto.optimize.interface import Task
-from hpcrbto.optimize.planes import Planes
 from hpcrbto.optimize.problem import Problem
-from hpcrbto.optimize.union import Union, union_curvature
 from hpcrbto.reliability.interface import Estimate, Probability, WeightedPoints
 from hpcrbto.reliability.probe import Probe
 

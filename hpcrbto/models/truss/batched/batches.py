@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
-from hpcrbto.models.truss.built import Built, Drawing, pick
-from hpcrbto.models.truss.mechanisms import EXCITED
-from hpcrbto.models.truss.skyline import skyline_of
-from hpcrbto.models.truss.stiffness import Stiffness, spring_of
+from hpcrbto.models.truss.batched.skyline import skyline_of
+from hpcrbto.models.truss.statics.built import Built, Drawing, pick
+from hpcrbto.models.truss.statics.mechanisms import EXCITED
+from hpcrbto.models.truss.statics.stiffness import Stiffness, spring_of
 
 _MOST_OPERATIONS = 3e7  # beyond this a library's blocked factorisation is the faster
 _MOST_UNKNOWNS = 20_000

@@ -13,13 +13,13 @@ from scipy.special import ndtr
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Modes
-from hpcrbto.optimize import planes
-from hpcrbto.optimize.formulation import FAR_SAFE, Formulation, Reading, shortfall_reading, with_walls
+from hpcrbto.optimize.formulations import planes
+from hpcrbto.optimize.formulations.interface import FAR_SAFE, Formulation, Reading, shortfall_reading, with_walls
+from hpcrbto.optimize.formulations.planes import Planes
+from hpcrbto.optimize.formulations.tail import Band, Tail
+from hpcrbto.optimize.formulations.union import union_curvature
 from hpcrbto.optimize.interface import Target, Task
-from hpcrbto.optimize.planes import Planes
 from hpcrbto.optimize.problem import Problem, shared_margins
-from hpcrbto.optimize.tail import Band, Tail
-from hpcrbto.optimize.union import union_curvature
 from hpcrbto.probability.streams import generator
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, WeightedPoints
 from hpcrbto.reliability.sampling.events import Events, levels, position, spreads

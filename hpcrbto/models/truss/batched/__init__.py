@@ -1,0 +1,1 @@
+"""One factorisation for each sample, where the stiffness is random."""

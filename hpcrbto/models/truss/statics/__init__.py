@@ -1,0 +1,1 @@
+"""Geometry, stiffness, responses and their derivatives: what `superposed`, `batched` and `perturbation` share."""

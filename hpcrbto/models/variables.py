@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Mapping
+from typing import Literal, Protocol
 
-from hpcrbto.arrays import Samples
+from hpcrbto.arrays import Array, Samples
 from hpcrbto.errors import InputError
 from hpcrbto.job.expression import Expression
 from hpcrbto.job.schema import Job
 from hpcrbto.job.uncertainty import Random
-from hpcrbto.models.protocol import Model
 from hpcrbto.probability.vector import Correlation, RandomVector, Variable
 
 
-def stated_variables(job: Job, model: Model, named: Mapping[str, float]) -> list[Variable]:
+class Sited(Protocol):
+    """All that the variables need of a model."""
+
+    def sites(self, per: Literal["element", "node"]) -> Array | None: ...
+
+
+def stated_variables(job: Job, model: Sited, named: Mapping[str, float]) -> list[Variable]:
     return [variable for name, table in job.random.items() for variable in _variables(name, table, model, named)]
 
 
-def random_vector(job: Job, model: Model, named: Mapping[str, float]) -> RandomVector:
+def random_vector(job: Job, model: Sited, named: Mapping[str, float]) -> RandomVector:
     correlations = [
         Correlation(table.between[0], table.between[1], table.value, f"correlation[{index + 1}]")
         for index, table in enumerate(job.correlation)
@@ -36,7 +42,7 @@ def follows_the_design(job: Job) -> bool:
     return any(parameter is not None and parameter.names for parameter in parameters)
 
 
-def _variables(name: str, table: Random, model: Model, named: Mapping[str, float]) -> list[Variable]:
+def _variables(name: str, table: Random, model: Sited, named: Mapping[str, float]) -> list[Variable]:
     def value(key: str) -> float | None:
         parameter: Expression | None = getattr(table, key)
         if parameter is None:

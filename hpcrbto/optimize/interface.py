@@ -73,3 +73,7 @@ class Task:
     previous: Outcome | None = None  # the same problem solved for nearby targets: go on from there
     monitor: Monitor = lambda step: None
     journal: Journal = field(default_factory=Forgetful)
+
+    @property
+    def lays_out_continuum(self) -> bool:
+        return self.problem.model.sizes.owned is not None

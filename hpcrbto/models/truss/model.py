@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.arrays import Array, IntArray
 from hpcrbto.geometry.ground import Ground
 from hpcrbto.geometry.mesh import Cells, Mesh
 from hpcrbto.job.expression import Values
@@ -18,15 +18,15 @@ from hpcrbto.models.offers.relaxation import Relaxation
 from hpcrbto.models.offers.stiffness import StiffnessProxy
 from hpcrbto.models.protocol import Analysis, Design, Facts, Model, Offer
 from hpcrbto.models.truss.analysis import TrussAnalysis, modes_of
-from hpcrbto.models.truss.patterns import ONE, Patterns
-from hpcrbto.models.truss.profile import Profile, evaluate
+from hpcrbto.models.truss.convex import ConvexViews
+from hpcrbto.models.truss.profile import evaluate
 from hpcrbto.models.truss.prune import pruned
 from hpcrbto.models.truss.statics.built import Drawing
 from hpcrbto.models.truss.statics.mechanisms import Mechanisms
 from hpcrbto.models.truss.statics.skeleton import Geometry, Skeleton
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Truss
 from hpcrbto.models.truss.typical import Typical
-from hpcrbto.models.variables import random_vector, sample_count
+from hpcrbto.models.variables import random_vector
 from hpcrbto.modes import Modes
 from hpcrbto.parallel.team import Team
 
@@ -118,9 +118,9 @@ class TrussModel(Model):
 
     def offer(self, kind: type[Offer]) -> Offer | None:
         offers: dict[type, Callable[[], Any]] = {
-            ComplianceTruss: self._compliance_truss,
+            ComplianceTruss: lambda: self._convex().compliance_truss(self._setting.stable),
             Relaxation: self._relaxation,
-            StiffnessProxy: self._stiffness_proxy,
+            StiffnessProxy: lambda: self._convex().stiffness_proxy(),
         }
         return offers[kind]() if kind in offers else None
 
@@ -166,66 +166,11 @@ class TrussModel(Model):
         on_bars = any(limit.response in BAR_RESPONSES for limit in self.truss.limits)
         return Relaxation(relaxed) if on_bars and len(self.sizes.start) else None
 
-    def _compliance_truss(self) -> ComplianceTruss | None:
-        truss, sizes, typical = self.truss, self.sizes, self._setting.typical
-        if [limit.response for limit in truss.limits] != ["compliance"] or len(truss.cases) > 1:
-            return None
-        certain = (truss.young, truss.area, truss.area_factor, truss.limits[0].capacity, *truss.points)
-        if any(profile.parts for profile in certain) or not all(axis.is_zero for axis in truss.offset):
-            return None
-        linked = np.count_nonzero(truss.size_of >= 0) != len(sizes.start)
-        if linked or not len(sizes.start) or self._setting.job.design or truss.has_gravity or truss.has_settlement:
-            return None
-        patterns = Patterns({}, typical.fields)
-        patterns.column_of(ONE)
-        loads = patterns.dense(patterns.entries(truss.cases[0].forces), truss.fixed.shape)
-        variables = tuple(part.expression.text for part, _ in patterns.terms[1:])
-        if not set(variables) <= set(self._setting.job.random_variables) - typical.fields:
-            return None
-        density = truss.density(typical.means({}, truss.density.names))[:, 0] if truss.density else 1.0
-        return ComplianceTruss(
-            self._start_points[..., 0],
-            self.skeleton.free,
-            self._ground or truss.bars,
-            truss.young.numbers * truss.area_factor.numbers,
-            np.broadcast_to(density, len(truss.bars)),
-            truss.on_bars(sizes.lower) + truss.area.numbers,
-            truss.on_bars(sizes.upper) + truss.area.numbers,
-            variables,
-            loads,
-            float(truss.limits[0].capacity.numbers[0]),
-            self._restrict,
-            self._setting.stable,
-            self.skeleton.settings,
+    def _convex(self) -> ConvexViews:
+        setting, bars = self._setting, self._ground or self.truss.bars
+        return ConvexViews(
+            self.truss, setting.job, setting.typical, self._start_points[..., 0], bars, self.skeleton, self._restrict
         )
-
-    def _stiffness_proxy(self) -> StiffnessProxy:
-        truss, named, count = self.truss, self._setting.job.design_variables, len(self.truss.bars)
-
-        def mean(profile: Profile | None) -> Array:
-            values = profile(self._setting.typical.means(named, profile.names))[:, 0] if profile else 1.0
-            return np.broadcast_to(values, count)
-
-        def forces(samples: Samples) -> Array:
-            shape = (*truss.fixed.shape, sample_count(samples))
-            cases = [np.broadcast_to(evaluate(case.forces, {**named, **samples}), shape) for case in truss.cases]
-            return np.concatenate(cases, axis=2).reshape(truss.fixed.size, -1)
-
-        free = ComplianceTruss(
-            self._start_points[..., 0],
-            self.skeleton.free,
-            self._ground or truss.bars,
-            mean(truss.young) * mean(truss.area_factor),
-            mean(truss.density),
-            np.zeros(count),
-            np.full(count, np.inf),
-            (),
-            np.zeros((*truss.fixed.shape, 1)),
-            1.0,
-            self._restrict,
-            settings=self.skeleton.settings,
-        )
-        return StiffnessProxy(free, forces, truss.sizes_from)
 
     def _restrict(self, bars: IntArray, areas: Array) -> tuple[Model, Design]:
         truss = self.truss.take(bars)

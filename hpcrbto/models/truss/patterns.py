@@ -79,11 +79,7 @@ class Patterns:
     def pull_back(self, values: Values, slopes: Array, gradients: dict[str, Array]) -> None:
         """Adds slopes by the coefficients to the gradients by the random variables."""
         for part, columns in self.terms:
-            for name, slope in part.slopes(values).items():
-                if name in gradients and gradients[name].ndim == 2:
-                    gradients[name][:, part.sites] += (slope * slopes[columns]).T
-                elif name in gradients:
-                    gradients[name] += (slope * slopes[columns]).sum(axis=0)
+            part.pull_back(values, slopes[columns], gradients)
 
     def dense(self, entries: list[Entry], shape: tuple[int, ...]) -> Array:
         """(nodes, dimension, columns)"""

@@ -36,6 +36,14 @@ class Part:
         slopes = self.expression.gradient(known)
         return {name: self.weight * np.atleast_2d(slopes[name]).T for name in sorted(self.names)}
 
+    def pull_back(self, values: Values, by_value: Array, gradients: dict[str, Array]) -> None:
+        """Adds slopes by its values, (items, samples), to the gradients by those variables that `gradients` has."""
+        for name, slope in self.slopes(values).items():
+            if name in gradients and gradients[name].ndim == 2:
+                gradients[name][:, self.sites] += (slope * by_value).T
+            elif name in gradients:
+                gradients[name] += (slope * by_value).sum(axis=0)
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -90,13 +98,9 @@ class Profile:
         return total
 
     def pull_back(self, values: Values, slopes: Array, gradients: dict[str, Array]) -> None:
-        """Adds slopes by the values, (count, samples), to the gradients by those variables that `gradients` has."""
+        """As `Part.pull_back`, for slopes (count, samples)."""
         for part in self.parts:
-            for name, slope in part.slopes(values).items():
-                if name in gradients and gradients[name].ndim == 2:
-                    gradients[name][:, part.sites] += (slope * slopes[part.sites]).T
-                elif name in gradients:
-                    gradients[name] += (slope * slopes[part.sites]).sum(axis=0)
+            part.pull_back(values, slopes[part.sites], gradients)
 
     def added(self, part: Part) -> "Profile":
         if part.names:

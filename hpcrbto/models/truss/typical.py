@@ -1,7 +1,7 @@
 """Typical values of a job's random variables, found without building their fields."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Typical:
         self.fields = frozenset(name for name, table in job.random_variables.items() if table.per)
 
     def sites(self, per: Literal["element", "node"]) -> Array:
+        """One copy stands for a whole field."""
         return np.zeros((1, 1))
 
     def means(self, named: Mapping[str, float], names: frozenset[str]) -> Values:
@@ -29,8 +30,7 @@ class Typical:
         """So many standard deviations from the means: one number, or (variables, samples)."""
         if names <= set(named):
             return named
-        model: Any = self  # `random_vector` asks a model only for its sites
-        variables = random_vector(self._job, model, named)
+        variables = random_vector(self._job, self, named)
         shifts = np.broadcast_to(stds, (len(variables.names), *np.shape(stds)[1:]))
         mean, std = variables.means(), variables.stds()
         return {

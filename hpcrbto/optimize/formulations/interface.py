@@ -102,6 +102,11 @@ class Formulation(ABC):
         return Probe(self.problem.at(x[: len(self.problem.lower)]).limit_state())
 
 
+def index_slope(beta: Array | float) -> Array:
+    """The derivative of β by the probability."""
+    return -np.sqrt(2 * np.pi) * np.exp(beta**2 / 2)
+
+
 def shortfall_reading(task: Task, margins: Array, jacobian: Callable[[IntArray], Array], basis: Basis) -> Reading:
     """For one constraint per target, in units of β."""
     worst = int(np.argmin(margins))

@@ -14,6 +14,11 @@ def at_means(problem: Problem, x: Array) -> tuple[Array, Array]:
     return instance.analysis.capacity(means)[0], instance.analysis.respond(means)[0]
 
 
+def idle_at_means(problem: Problem) -> bool:
+    """Whether every response is zero there, whatever the design."""
+    return not problem.named and not at_means(problem, problem.start)[1].any()
+
+
 def response_jacobian(problem: Problem, x: Array, columns: IntArray) -> Array:
     """(columns, sizes). No capacity depends on the sizes."""
     if len(x) == len(problem.named) or not len(columns):

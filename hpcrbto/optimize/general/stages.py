@@ -24,7 +24,7 @@ _GROWTH_ROUNDS, _GROWTH_STEPS = 6, 12
 
 
 def continuum_refusal(task: Task, name: str) -> str | None:
-    if task.problem.model.sizes.owned is None:
+    if not task.lays_out_continuum:
         return None
     return f"the strategy '{name}' sizes trusses and named design variables, and cannot lay out a continuum"
 

@@ -32,7 +32,6 @@ def chosen(task: Task) -> ModuleType:
 
 
 def _candidates(task: Task) -> tuple[str, ...]:
-    sizes = task.problem.model.sizes
-    if sizes.owned is not None:
+    if task.lays_out_continuum:
         return ("plastic_layout", "layout")
-    return ("interior_point", "ria") if len(sizes.start) else ("ria",)
+    return ("interior_point", "ria") if len(task.problem.model.sizes.start) else ("ria",)

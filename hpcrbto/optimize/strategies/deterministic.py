@@ -13,10 +13,10 @@ import numpy as np
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.errors import InputError
 from hpcrbto.optimize.formulations.interface import Reading
-from hpcrbto.optimize.formulations.means import ByCapacity, at_means, response_jacobian
+from hpcrbto.optimize.formulations.means import ByCapacity, at_means, idle_at_means, response_jacobian
 from hpcrbto.optimize.formulations.union import soft_maximum
 from hpcrbto.optimize.general.descent import FEW_VARIABLES
-from hpcrbto.optimize.general.stages import continuum_refusal, solve
+from hpcrbto.optimize.general.stages import solve
 from hpcrbto.optimize.interface import Outcome, Task
 from hpcrbto.optimize.problem import Problem
 
@@ -34,16 +34,15 @@ class Options:
 
 
 def refusal(task: Task, options: Options) -> str | None:
-    if continuum_refusal(task, "deterministic"):
+    if task.lays_out_continuum:
         return _layout().deterministic_refusal(task)
-    problem = task.problem
-    if not problem.named and not at_means(problem, problem.start)[1].any():
+    if idle_at_means(task.problem):
         return "every response is zero when the random variables are at their means, so a safety factor sizes nothing"
     return None
 
 
 def design(task: Task, options: Options) -> Outcome:
-    if continuum_refusal(task, "deterministic"):
+    if task.lays_out_continuum:
         return _layout().deterministic(task, options.safety_factor)
     return solve(task, partial(Factored, options.safety_factor))
 

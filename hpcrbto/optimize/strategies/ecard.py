@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray, Samples
-from hpcrbto.optimize.formulations.means import at_means
+from hpcrbto.optimize.formulations.means import idle_at_means
 from hpcrbto.optimize.formulations.sampled import Cloud, Sampled
 from hpcrbto.optimize.formulations.tail import Band
 from hpcrbto.optimize.general.stages import continuum_refusal, solve
@@ -32,7 +32,7 @@ class Options(deterministic.Options):
 def refusal(task: Task, options: Options) -> str | None:
     if cause := continuum_refusal(task, "ecard"):
         return cause
-    if not task.problem.named and not at_means(task.problem, task.problem.start)[1].any():
+    if idle_at_means(task.problem):
         return "every response is zero at the variables' means, so no one analysis shows ECARD how they change"
     return None
 

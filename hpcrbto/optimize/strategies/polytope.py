@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Modes
-from hpcrbto.optimize.formulations.interface import Extras, Formulation, Reading
+from hpcrbto.optimize.formulations.interface import Extras, Formulation, Reading, index_slope
 from hpcrbto.optimize.general.descent import FEW_VARIABLES
 from hpcrbto.optimize.general.stages import continuum_refusal, solve
 from hpcrbto.optimize.interface import Outcome, Task
@@ -150,4 +150,4 @@ class Vertices(Formulation):
         masses, slopes = zip(*map(self._rule.probability, np.split(radii, len(self._owner))), strict=True)
         betas = -ndtri(np.clip(np.bincount(self._owner, masses), 1e-300, 1 - 1e-9))
         mine = np.repeat(self._owner, len(slopes[0])) == np.arange(len(betas))[:, None]
-        return betas, -np.sqrt(2 * np.pi) * np.exp(betas**2 / 2)[:, None] * mine * np.concatenate(slopes)
+        return betas, index_slope(betas)[:, None] * mine * np.concatenate(slopes)

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.optimize.formulations.interface import Formulate, Formulation, Reading, shortfall_reading
+from hpcrbto.optimize.formulations.interface import Formulate, Formulation, Reading, index_slope, shortfall_reading
 from hpcrbto.optimize.formulations.moments import GumbelFit
 from hpcrbto.optimize.formulations.sampled import Sampled
-from hpcrbto.optimize.general.stages import continuum_refusal, solve
+from hpcrbto.optimize.general.stages import solve
 from hpcrbto.optimize.interface import Outcome, Target, Task
 from hpcrbto.optimize.problem import Problem
 from hpcrbto.optimize.strategies import auto
@@ -31,11 +31,11 @@ class Options:
 
 
 def refusal(task: Task, options: Options) -> str | None:
-    return auto.refusal(task, auto.Options()) if continuum_refusal(task, "ria") else None
+    return auto.refusal(task, auto.Options()) if task.lays_out_continuum else None
 
 
 def design(task: Task, options: Options) -> Outcome:
-    if continuum_refusal(task, "ria"):
+    if task.lays_out_continuum:
         return auto.design(task, auto.Options())
     stages: dict[str, Formulate] = {"auto": _automatic, "gumbel": GumbelFit}
     return solve(task, stages.get(task.assessor.name, Indices))
@@ -100,7 +100,7 @@ class Indices(Formulation):
         if found.beta > target.beta + _FAR:
             return target.beta + _FAR, Probability(0.0)
         if found.beta > min(target.beta - 1, -1.0):
-            factor = -np.sqrt(2 * np.pi) * np.exp(found.beta**2 / 2)
+            factor = index_slope(found.beta)
             points = found.points and replace(found.points, weights=factor * found.points.weights)
             by_size = None if found.size_gradient is None else factor * found.size_gradient
             return found.beta, replace(found, points=points, size_gradient=by_size)
@@ -138,4 +138,4 @@ def _noise(found: Probability, target: Target) -> float:
     """The standard error in β of an estimate that is near its target."""
     if not found.std_error or abs(found.beta - target.beta) > 0.5:
         return 0.0
-    return float(found.std_error * np.sqrt(2 * np.pi) * np.exp(found.beta**2 / 2))
+    return float(-found.std_error * index_slope(found.beta))

@@ -1,4 +1,4 @@
-"""One factorisation for each sample, where the stiffness is random."""
+"""Solves a batch of samples that each have their own stiffness matrix."""
 
 from functools import cached_property
 

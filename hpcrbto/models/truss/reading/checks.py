@@ -112,7 +112,7 @@ def check_loads(tables: Tables, built: Built, mechanisms: Mechanisms) -> None:
         raise InputError("load", "is missing: nothing acts on the truss")
     if job.optimize and structural and not (varies or truss.has_settlement or any(load.any() for load in loads)):
         raise InputError("load", "every load is zero or acts on a support, so there is nothing for bars to carry")
-    numbers = np.arange(1, tables.nodes + 1) if tables.mesh.node_numbers is None else tables.mesh.node_numbers
+    numbers = tables.node_numbers
     for case, load in zip(truss.cases, loads, strict=True):
         if not mechanisms.count or not mechanisms.excited(load).any():
             continue

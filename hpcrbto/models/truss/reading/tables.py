@@ -26,6 +26,8 @@ class Tables:
         self.job, self.mesh = job, source.mesh
         self.nodes, self.dimension = source.mesh.points.shape
         self.bars = source.mesh.elements
+        numbers = source.mesh.node_numbers
+        self.node_numbers = np.arange(1, self.nodes + 1) if numbers is None else numbers
         self.regions = [
             (f"region[{index + 1}]", region, select_elements(self.mesh, region, f"region[{index + 1}]"))
             for index, region in enumerate(job.region)

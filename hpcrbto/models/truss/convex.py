@@ -1,0 +1,89 @@
+"""A truss as the data of the convex optimiser: its own problem where that is one, and otherwise a stand-in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.geometry.ground import Ground
+from hpcrbto.job.schema import Job
+from hpcrbto.models.offers.compliance import ComplianceTruss
+from hpcrbto.models.offers.stiffness import StiffnessProxy
+from hpcrbto.models.protocol import Design, Model
+from hpcrbto.models.truss.patterns import ONE, Patterns
+from hpcrbto.models.truss.profile import Profile, evaluate
+from hpcrbto.models.truss.statics.skeleton import Skeleton
+from hpcrbto.models.truss.structure import Truss
+from hpcrbto.models.truss.typical import Typical
+from hpcrbto.models.variables import sample_count
+
+
+@dataclass(frozen=True)
+class ConvexViews:
+    truss: Truss
+    job: Job
+    typical: Typical
+    points: Array  # (nodes, dimension) at the start
+    bars: IntArray | Ground
+    skeleton: Skeleton
+    restrict: Callable[[IntArray, Array], tuple[Model, Design]]
+
+    def compliance_truss(self, stable: bool) -> ComplianceTruss | None:
+        truss, sizes, fields = self.truss, self.truss.sizes, self.typical.fields
+        if [limit.response for limit in truss.limits] != ["compliance"] or len(truss.cases) > 1:
+            return None
+        certain = (truss.young, truss.area, truss.area_factor, truss.limits[0].capacity, *truss.points)
+        if any(profile.parts for profile in certain) or not all(axis.is_zero for axis in truss.offset):
+            return None
+        linked = np.count_nonzero(truss.size_of >= 0) != len(sizes.start)
+        if linked or not len(sizes.start) or self.job.design or truss.has_gravity or truss.has_settlement:
+            return None
+        patterns = Patterns({}, fields)
+        patterns.column_of(ONE)
+        loads = patterns.dense(patterns.entries(truss.cases[0].forces), truss.fixed.shape)
+        variables = tuple(part.expression.text for part, _ in patterns.terms[1:])
+        if not set(variables) <= set(self.job.random_variables) - fields:
+            return None
+        return replace(
+            self._unloaded(),
+            lower=truss.on_bars(sizes.lower) + truss.area.numbers,
+            upper=truss.on_bars(sizes.upper) + truss.area.numbers,
+            variables=variables,
+            loads=loads,
+            limit=float(truss.limits[0].capacity.numbers[0]),
+            stable=stable,
+        )
+
+    def stiffness_proxy(self) -> StiffnessProxy:
+        truss, named = self.truss, self.job.design_variables
+
+        def forces(samples: Samples) -> Array:
+            shape = (*truss.fixed.shape, sample_count(samples))
+            cases = [np.broadcast_to(evaluate(case.forces, {**named, **samples}), shape) for case in truss.cases]
+            return np.concatenate(cases, axis=2).reshape(truss.fixed.size, -1)
+
+        return StiffnessProxy(self._unloaded(), forces, truss.sizes_from)
+
+    def _unloaded(self) -> ComplianceTruss:
+        """With mean properties and free areas."""
+        truss, count = self.truss, len(self.truss.bars)
+
+        def mean(profile: Profile | None) -> Array:
+            values = profile(self.typical.means(self.job.design_variables, profile.names))[:, 0] if profile else 1.0
+            return np.broadcast_to(values, count)
+
+        return ComplianceTruss(
+            self.points,
+            self.skeleton.free,
+            self.bars,
+            young=mean(truss.young) * mean(truss.area_factor),
+            density=mean(truss.density),
+            lower=np.broadcast_to(0.0, count),
+            upper=np.broadcast_to(np.inf, count),
+            variables=(),
+            loads=np.zeros((*truss.fixed.shape, 1)),
+            limit=1.0,
+            restrict=self.restrict,
+            settings=self.skeleton.settings,
+        )

@@ -1,0 +1,115 @@
+"""Puts a job's bars, tables, limit states and earlier design together as one `Truss`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcrbto.arrays import BoolArray
+from hpcrbto.errors import InputError
+from hpcrbto.job.schema import Job
+from hpcrbto.models.protocol import Sizes
+from hpcrbto.models.truss.profile import Profile
+from hpcrbto.models.truss.reading.earlier import Earlier, areas_of, located
+from hpcrbto.models.truss.reading.limits import limit_of
+from hpcrbto.models.truss.reading.source import Source, bars_in, source_of
+from hpcrbto.models.truss.reading.tables import Tables
+from hpcrbto.models.truss.structure import Truss
+from hpcrbto.models.truss.typical import Typical
+from hpcrbto.parallel.pool import Ranks
+
+_ABSENT = 1e-3  # of the largest area: where a bar starts that an earlier design lacks
+
+
+def source_and_earlier(job: Job, typical: Typical, ranks: Ranks) -> tuple[Source, Earlier | None]:
+    """A design that does not lie on the job's own nodes and bars takes their place."""
+    source = source_of(job, typical, ranks.world)
+    if job.model.design is None:
+        assert source is not None
+        return source, None
+    design = bars_in(job, job.model.design, "model.design", ranks.world)
+    if source is not None and (earlier := located(design, source.mesh)):
+        return source, earlier
+    if source is not None and job.optimize is not None:
+        raise InputError("model.design", "does not lie on this job's nodes and bars, so it cannot be their start")
+    return Source.of(design), Earlier(
+        np.arange(design.elements), design.blocks[0].nodes, areas_of(design, "model.design")
+    )
+
+
+def truss_of(tables: Tables, source: Source, earlier: Earlier | None) -> Truss:
+    job, mesh = tables.job, source.mesh
+    supported, settlement = tables.supports()
+    cases, offset = tables.cases(), tables.offset(supported)
+    varying = tuple(Profile(np.zeros(tables.nodes), axis.parts) for axis in source.points)
+    acting = [varying, offset, settlement, *(vector for case in cases for vector in (case.forces, case.gravity))]
+    fixed = supported | tables.across_plane(acting)
+    moving = ~fixed | np.array([not axis.is_zero for axis in settlement])
+    area, sized = _areas(tables, earlier)
+    size_of, density = tables.size_of(sized), tables.material("density")
+    truss = Truss(
+        source.points,
+        offset,
+        tables.node_numbers,
+        fixed,
+        supported,
+        settlement,
+        mesh.blocks[0].nodes,
+        tables.material("young"),
+        None if np.isnan(density.numbers).all() else density,
+        area,
+        tables.on_bars(job.model.area_factor, "model.area_factor")
+        if job.model.area_factor
+        else Profile.uniform(tables.bars, 1),
+        size_of,
+        _bounds(job, int(size_of.max()) + 1),
+        cases,
+        tuple(
+            limit_of(name, table, tables, [case.name for case in cases], moving)
+            for name, table in job.limit_state.items()
+        ),
+    )
+    if earlier is None or not sized.any():
+        return truss
+    start = truss.sizes_from(np.maximum(earlier.areas, _ABSENT * earlier.areas.max() * (earlier.areas == 0)))
+    return replace(truss, sizes=replace(truss.sizes, start=np.clip(start, truss.sizes.lower, truss.sizes.upper)))
+
+
+def _areas(tables: Tables, earlier: Earlier | None) -> tuple[Profile, BoolArray]:
+    """The areas that the job gives, and which bars it leaves to the optimiser."""
+    job, default = tables.job, Profile.uniform(tables.bars, None)
+    if job.optimize is None and earlier is not None:
+        default = Profile(earlier.areas)
+    elif job.optimize is None and job.model.area is None and "area" in tables.mesh.cell_data:
+        default = Profile(areas_of(tables.mesh, "model.mesh"))
+    areas = tables.areas(default)
+    sized = np.isnan(areas.numbers)
+    if job.optimize is None and sized.any():
+        some = "" if sized.all() else f" for {sized.sum()} bars that no region gives one"
+        raise InputError("model.area", f"is missing{some}; give it, or a `design`, or add [optimize] to find the areas")
+    if job.optimize is not None and not sized.any():
+        if not job.design:
+            raise InputError("model.area", "fixes every bar, so there is nothing to optimise; remove it or [optimize]")
+        for key in job.optimize.given("min_area", "max_area"):
+            raise InputError(f"optimize.{key}", "bounds nothing, since the job gives every area; use [design.NAME]")
+    return (
+        Profile.uniform(tables.bars, 0.0) if sized.all() else Profile(np.nan_to_num(areas.numbers), areas.parts)
+    ), sized
+
+
+def _bounds(job: Job, count: int) -> Sizes:
+    if job.optimize is None:
+        return Sizes()
+    lower, upper = job.optimize.min_area, job.optimize.max_area or np.inf
+    return Sizes(*(np.broadcast_to(float(value), count) for value in (lower, upper, np.nan)))
+
+
+def without_absent(truss: Truss, earlier: Earlier | None) -> Truss:
+    """Without the bars of no area and the nodes that nothing meets. An earlier design keeps its own bars."""
+    present = (truss.size_of >= 0) | truss.area.acts
+    if not present.any():
+        raise InputError("model.area", "leaves no bar: every area is 0 or void")
+    if earlier is not None:
+        return truss.take(earlier.bars[present[earlier.bars]], earlier.ends[present[earlier.bars]])
+    met = np.zeros(len(truss.fixed), bool)
+    met[truss.bars] = True
+    return truss if present.all() and met.all() else truss.take(np.flatnonzero(present))

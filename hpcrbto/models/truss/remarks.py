@@ -22,7 +22,8 @@ _FAULTS = (
 
 def remarks_on(drawing: Drawing, variables: RandomVector) -> list[str]:
     vanished = [
-        f"limit_state.{limit.name}: all that it selects has vanished from the design, so it cannot fail"
+        f"limit_state.{limit.name}: all that it selects has vanished from the design, so it cannot fail; "
+        "to keep it, give the bars there an `area` in a [[region]], or set optimize.min_area"
         for limit in drawing.truss.limits
         if limit.response == "nothing"
     ]

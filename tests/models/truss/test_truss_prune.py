@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import hpcrbto
-from tests.models.truss.specimens import GROUND, lognormal, merged, normal, problem, responses
+from hpcrbto.errors import InputError
+from tests.models.truss.specimens import GROUND, TEN_BAR, TEN_NODES, lognormal, merged, normal, problem, responses
 
 
 def with_middle_row(*changes, areas=(1.0, 2.0, 2.0, 4.0)):
@@ -80,6 +81,35 @@ def test_a_written_design_is_analysed_again_with_or_without_its_grid_and_can_be_
     again = problem(job, design)
     assert len(again.start) == 74
     assert again.objective(again.start)[0] == pytest.approx(result.objective, rel=0.03)
+
+
+def test_a_design_is_a_start_for_random_nodes_but_not_for_designed_ones(tmp_path):
+    sized = {
+        "model": {"nodes": [["X", 360], *TEN_NODES[1:]], "area": None},
+        "random": {"X": normal(720, 2)},
+        "optimize": {"strategy": "deterministic", "min_area": 0.1},
+        "reliability": {"method": "form", "verify": False},
+    }
+    result = hpcrbto.run(hpcrbto.load_job(merged(TEN_BAR, sized)), tmp_path)
+    design = {"model": {"design": str(tmp_path / "design.xdmf")}}
+    again = problem(TEN_BAR, sized, design)
+    assert again.objective(again.start)[0] == pytest.approx(result.objective)
+    reach = {"design": {"reach": {"lower": 700, "upper": 740, "start": 720}}}
+    for moved in (
+        {"random": {"X": {"mean": "reach"}}},
+        {"model": {"nodes": [["X + reach - 720", 360], *TEN_NODES[1:]]}},
+    ):
+        with pytest.raises(InputError, match="where the design variables stood"):
+            problem(TEN_BAR, sized, design, reach, moved)
+
+
+@pytest.mark.parametrize(("change", "lost"), [({}, True), ({"region": [{"at": [4, 2], "area": 1e-3}]}, False)])
+def test_a_limit_that_loses_its_node_is_named_with_a_remedy_that_works(change, lost):
+    watched = {"limit_state": {"sag": {"response": "displacement", "at": [4, 2], "limit": 100}}}
+    quick = {"optimize": {"strategy": "deterministic"}, "reliability": {"method": "form", "verify": False}}
+    result = hpcrbto.run(hpcrbto.load_job(merged(GROUND, watched, change, quick)))
+    remarks = [warning for warning in result.summary["warnings"] if warning.startswith("limit_state.sag")]
+    assert ["`area` in a [[region]]" in remark for remark in remarks] == [True] * lost
 
 
 def test_the_least_area_of_braces_follows_the_largest_area():

@@ -14,6 +14,9 @@ from hpcrbto.models.truss.statics.built import Built
 from hpcrbto.models.truss.statics.mechanisms import Mechanisms
 from hpcrbto.models.truss.structure import Truss
 from hpcrbto.models.truss.typical import Typical
+from hpcrbto.models.variables import follows_the_design
+
+_NOTHING_TO_CARRY = "every force is 0 or goes straight into a support, so the bars have nothing to carry"
 
 
 def check_keys(job: Job) -> None:
@@ -26,10 +29,16 @@ def check_keys(job: Job) -> None:
             raise InputError(f"{key}.law", 'bars yield only in a limit state with `response = "collapse"`; add one')
     if job.model.design is not None and job.model.area is not None:
         raise InputError("model.area", "cannot stand beside `design`, which gives the areas")
-    if job.model.design is not None and job.optimize and any(c.names for node in job.model.nodes or () for c in node):
+    if job.model.design is not None and job.optimize and _designs_the_shape(job):
         raise InputError("model.design", "does not say where the design variables stood; give each a `start` instead")
     if not job.support:
         raise InputError("support", "is missing: with no supports the truss is free to move in every direction")
+
+
+def _designs_the_shape(job: Job) -> bool:
+    """A design variable may also move a node through the mean of a random coordinate."""
+    names = frozenset().union(*(coordinate.names for node in job.model.nodes or () for coordinate in node))
+    return not names.isdisjoint(job.design) or (bool(names) and follows_the_design(job))
 
 
 def check_materials(truss: Truss, job: Job, typical: Typical) -> None:
@@ -71,7 +80,7 @@ def check_strained(truss: Truss) -> None:
     for case in truss.cases:
         if any((forces.acts & ~held).any() for forces, held in zip(case.forces, truss.fixed.T, strict=True)):
             return
-    raise InputError("load", "every force is 0 or goes straight into a support, so the bars have nothing to carry")
+    raise InputError("load", _NOTHING_TO_CARRY)
 
 
 def check_supports(points: Array, fixed: BoolArray) -> None:
@@ -111,7 +120,7 @@ def check_loads(tables: Tables, built: Built, mechanisms: Mechanisms) -> None:
     if structural and not job.load and not truss.has_settlement:
         raise InputError("load", "is missing: nothing acts on the truss")
     if job.optimize and structural and not (varies or truss.has_settlement or any(load.any() for load in loads)):
-        raise InputError("load", "every load is zero or acts on a support, so there is nothing for bars to carry")
+        raise InputError("load", _NOTHING_TO_CARRY)
     numbers = tables.node_numbers
     for case, load in zip(truss.cases, loads, strict=True):
         if not mechanisms.count or not mechanisms.excited(load).any():

@@ -1,5 +1,6 @@
 """PETSc's solver for one distributed matrix: CHOLMOD on one rank, MUMPS on several, or preconditioned CG."""
 
+import math
 from collections.abc import Mapping
 from itertools import count
 from typing import Any
@@ -13,6 +14,8 @@ from hpcrbto.parallel.team import Team
 _PREFIXES = (f"hpcrbto{number}_" for number in count())
 _ZERO_PIVOT_ERRORS = (71, 81)  # PETSC_ERR_MAT_LU_ZRPVT and PETSC_ERR_MAT_CH_ZRPVT
 _JACOBI = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 100_000, "pc_type": "jacobi"}
+_DRAFT_REDUCTION = 1e-3  # of the guess's residual, which falls as a design settles
+_STALE = 1.5  # a multigrid hierarchy is kept until it converges this much more slowly than it did at first
 
 
 class Ksp:
@@ -31,41 +34,60 @@ class Ksp:
         for name, value in self._options.items():
             petsc().Options(self._prefix)[name] = value
         self._ksp: Any = None
+        self._adapts, self._draft, self._first_norm = "ksp_rtol" not in own, False, 0.0
+        self._efforts: list[float] = []  # iterations for each digit gained: the hierarchy's first and its latest
 
     def factorise(self) -> None:
         """After the matrix's values have changed."""
+        if self._efforts and self._efforts[-1] > _STALE * self._efforts[0]:
+            self._drop()
         self._matrix.setOption(petsc().Mat.Option.SPD, True)
         if not self._set_up():
-            self._ksp.destroy()  # a failed factor would keep its error
-            self._ksp = None
+            self._drop()  # a failed factor would keep its error
             raise NotPositiveDefinite("a pivot is not positive")
 
-    def solve(self, right: Array, guess: Array | None = None) -> Array:
-        """For (rows, k). An iterative solver starts from `guess`."""
-        solution = self._together(right) if self._ksp.getType() == "preonly" else self._one_by_one(right, guess)
+    def solve(self, right: Array, guess: Array | None = None, draft: bool = False) -> Array:
+        """For (rows, k). An iterative solver starts from `guess`, and for a `draft` only improves on that."""
+        direct = self._ksp.getType() == "preonly"
+        solution = self._together(right) if direct else self._one_by_one(right, guess, draft and self._adapts)
         for name in self._unchecked:
             if not self._team.max(float(petsc().Options().used(self._prefix + name))):
                 raise InputError(f"parallel.petsc_options.{name}", f"is no option of the solver in use ({self.name})")
         self._unchecked = []
         return solution
 
-    def _one_by_one(self, right: Array, guess: Array | None) -> Array:
+    def _one_by_one(self, right: Array, guess: Array | None, draft: bool) -> Array:
         solution = right.astype(float)
         unknown, known = self._matrix.createVecs()
         self._ksp.setInitialGuessNonzero(guess is not None)
+        self._draft, iterations, digits = draft, 0, 0.0
         for column in range(right.shape[1]):
             known.array[:], unknown.array[:] = right[:, column], 0.0 if guess is None else guess[:, column]
             self._ksp.solve(known, unknown)
             self._check_convergence()
             solution[:, column] = unknown.array_r
+            if self._ksp.getIterationNumber() and self._first_norm > (norm := self._ksp.getResidualNorm()) > 0:
+                iterations += self._ksp.getIterationNumber()
+                digits += math.log10(self._first_norm / norm)
+        if digits > 1 and self._ksp.getPC().getType() == "gamg":
+            self._efforts[1:] = [iterations / digits]
         known.destroy()
         unknown.destroy()
         return solution
 
-    def close(self) -> None:
+    def _improved(self, ksp: Any, iteration: int, norm: float) -> bool:
+        """PETSc asks this before its own tests of convergence."""
+        if not iteration:
+            self._first_norm = norm
+        return self._draft and norm < _DRAFT_REDUCTION * self._first_norm
+
+    def _drop(self) -> None:
         if self._ksp is not None:
             self._ksp.destroy()
-            self._ksp = None
+        self._ksp, self._efforts = None, []
+
+    def close(self) -> None:
+        self._drop()
         self._matrix.destroy()
         for name in self._options:
             petsc().Options(self._prefix).delValue(name)
@@ -102,6 +124,7 @@ class Ksp:
                 self._ksp.setOptionsPrefix(self._prefix)
                 self._ksp.setOperators(self._matrix)
                 self._ksp.setFromOptions()
+                self._ksp.addConvergenceTest(self._improved, prepend=True)
             self._ksp.setOperators(self._matrix)  # or else `setUp` would keep the old factor
             self._ksp.setUp()
         except PETSc.Error as error:

@@ -26,9 +26,10 @@ class Filling:
     densities: Array  # 0 where a cell is absent
     penalty: float = interpolation.PENALTY
     sharpness: float = np.inf  # of the p-norm that stands in for a maximum in gradients
+    draft: bool = False  # it only steers a step of the descent
 
     @classmethod
-    def of(cls, structure: Structure, densities: Array, *settings: float) -> "Filling":
+    def of(cls, structure: Structure, densities: Array, *settings: Any) -> "Filling":
         presence = structure.presence(densities)
         return cls(presence, np.where(presence.cells, densities, 0.0), *settings)
 
@@ -108,7 +109,7 @@ class Body:
         try:
             if system.holder is not self:
                 system.factorise(self.matrices, self.factors)
-            displacements = system.solve(loads, prescribed)
+            displacements = system.solve(loads, prescribed, self.filling.draft)
         except NotPositiveDefinite:
             return None
         system.holder = self

@@ -47,7 +47,7 @@ class ElasticModel(Model):
             raise InputError("model.design", "its solid cells leave some load without a path to the supports")
 
     def at(self, design: Design) -> Analysis:
-        return self._analyse(design, interpolation.PENALTY, np.inf)
+        return self._analyse(design, interpolation.PENALTY, np.inf, draft=False)
 
     def objective(self, design: Design) -> tuple[float, Array]:
         """The volume, or the mass where the job gives a density, with every random variable at its mean."""
@@ -108,11 +108,10 @@ class ElasticModel(Model):
         values, scales = self.analysis(full, both, named).respond(self._find_means(named)).reshape(2, -1)
         return responses.settled(np.where(np.abs(values) > _ROUND_OFF * np.abs(scales), values, 0.0))
 
-    def _analyse(self, design: Design, penalty: float, sharpness: float) -> Analysis:
+    def _analyse(self, design: Design, penalty: float, sharpness: float, draft: bool = True) -> Analysis:
         responses = self.settled_responses
-        return self.analysis(
-            Filling.of(self.structure, self.densities(design), penalty, sharpness), responses, design.named
-        )
+        filling = Filling.of(self.structure, self.densities(design), penalty, sharpness, draft)
+        return self.analysis(filling, responses, design.named)
 
     @cached_property
     def _domain(self) -> Domain:

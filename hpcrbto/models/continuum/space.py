@@ -19,12 +19,10 @@ from hpcrbto.arrays import Array, IntArray
 from hpcrbto.geometry.mesh import CellKind, Mesh
 from hpcrbto.geometry.order import second_order
 from hpcrbto.geometry.topology import cell_edges
-from hpcrbto.models.continuum.dissection import elimination_order
+from hpcrbto.linalg.multifrontal.elements import boxes_around, part_of
 from hpcrbto.models.continuum.elements import Element, element
 from hpcrbto.models.continuum.sites import averaging
-from hpcrbto.parallel.team import Team
-
-_LEAST_CELLS_PER_RANK = 8  # graph partitioners fail on less
+from hpcrbto.parallel.team import Team, share
 
 
 @dataclass(frozen=True)
@@ -128,13 +126,6 @@ class Space:
         used = (rows >= count) | (rows == columns)
         return averaging(csr_array((np.ones(used.sum()), (rows[used], columns[used]))))
 
-    @cached_property
-    def dissected(self) -> IntArray:
-        """The local nodes in a good order of elimination. Not collective."""
-        cells = [np.repeat(np.arange(b.span.start, b.span.stop), b.nodes.shape[1]) for b in self.blocks]
-        nodes = np.concatenate([block.nodes.ravel() for block in self.blocks])
-        return elimination_order(self.mesh.centres()[self.cells], np.concatenate(cells), nodes, self.size // 2)
-
     def _exchange(self, vector: Array, add: bool) -> Array:
         width = 2 * int(np.prod(vector.shape[1:]))
         if self.team.size == 1 or not width:
@@ -171,13 +162,14 @@ def _finite_element(kind: CellKind) -> Any:
 
 
 def _distribute(points: Array, kinds: list[CellKind], tables: tuple[IntArray, ...], team: Team) -> tuple[Any, Any]:
-    """The topology and the geometry of the partitioned mesh."""
-    given = slice(None) if team.rank == 0 else slice(0)
-    partitioner = None
-    if team.size > 1 and sum(map(len, tables)) >= _LEAST_CELLS_PER_RANK * team.size:
-        partitioner = cpp.mesh.create_cell_partitioner(cpp.mesh.GhostMode.none, 2)
+    """The topology and the geometry of the mesh, cut along the lines of the solver's dissection."""
+    mine = np.zeros(sum(map(len, tables)), bool)
+    mine[part_of(np.vstack([boxes_around(points, table) for table in tables]), team.rank, team.size)] = True
+    chosen = np.split(mine, np.cumsum([len(table) for table in tables])[:-1])
+    cells = [np.array(table[rows], dtype=np.int64).ravel() for table, rows in zip(tables, chosen, strict=True)]
     maps = [fem.coordinate_element(element(kind).basis)._cpp_object for kind in kinds]
-    cells = [np.array(table[given], dtype=np.int64).ravel() for table in tables]
     comm = MPI.COMM_SELF if team.size == 1 else team.comm
-    mesh = cpp.mesh.create_mesh(comm, cells, maps, np.array(points[given], dtype=float, order="C"), partitioner, 2)
+    mesh = cpp.mesh.create_mesh(
+        comm, cells, maps, np.array(points[share(len(points), team)], float, order="C"), None, 2
+    )
     return dolfinx_mesh.Topology(mesh.topology), mesh.geometry

@@ -1,28 +1,25 @@
-"""The equations of the cells that are present, assembled on a fixed pattern and solved by PETSc."""
+"""The equations of the cells that are present, on a fixed pattern, whichever solver has them."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
-from scipy.sparse import csc_array
 
-from hpcrbto.arrays import Array, BoolArray, IntArray
-from hpcrbto.linalg.interface import NotPositiveDefinite, Settings
-from hpcrbto.linalg.ksp import Ksp
-from hpcrbto.linalg.startup import petsc
+from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.linalg.interface import Settings
+from hpcrbto.linalg.multifrontal.elements import Elements, boxes_around
+from hpcrbto.linalg.multifrontal.solver import Multifrontal
+from hpcrbto.models.continuum.assembled import AssembledEquations
 from hpcrbto.models.continuum.space import Space
 from hpcrbto.models.continuum.stiffness import Matrices, internal_forces
 
-_AS_NUMBERED = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
-_MULTIGRID = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-10,
-    "ksp_max_it": 5000,
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,
-    "pc_gamg_coarse_eq_limit": 2000,
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "jacobi",
-}
+
+class Equations(Protocol):
+    def factorise(self, matrices: Matrices, factors: Array) -> None: ...
+
+    def solve(self, forces: Array, adjoint: bool, draft: bool) -> Array:
+        """For the forces (size, k) on this rank's own dofs. Ghosts get their displacements too."""
+
+    def close(self) -> None: ...
 
 
 class System:
@@ -34,115 +31,65 @@ class System:
     def __init__(self, space: Space, fixed: BoolArray, present: BoolArray, settings: Settings) -> None:
         self.space, self.present = space, present
         self.holder: object = None  # whoever factorised last may leave its name here
-        direct = settings.solver != "iterative" and not settings.petsc_options
-        dissect = direct and space.team.size == 1 and petsc().Sys.hasExternalPackage("cholmod")
-        own, number = self._number_nodes(dissect)
-        self.active = np.repeat(number >= 0, 2)
-        self._rows = (2 * own[:, None] + np.arange(2)).ravel()
-        self._fixed_rows = np.flatnonzero(fixed[self._rows])
-        rows, columns = self._find_pattern()
-        self._held = np.flatnonzero(fixed[rows] | fixed[columns])
-        self._held_diagonal = self._held[rows[self._held] == columns[self._held]]
-        self._entries = len(rows)
-        unknown = (2 * number[:, None] + np.arange(2)).ravel().astype(petsc().IntType)
-        self._matrix = self._preallocate(unknown[rows], unknown[columns], settings)
-        self._ksp = Ksp(
-            self._matrix, space.team, Settings(settings.solver, _AS_NUMBERED) if dissect else settings, _MULTIGRID
-        )
-        self._matrices: Matrices = ()
-        self._assemblers: list[Any] = []
-        self._factors: Array = np.zeros(0)
-        self._last_solution: Array | None = None
-
-    def factorise(self, matrices: Matrices, factors: Array | None = None) -> None:
-        """Each cell's matrix is multiplied by its factor. Raises `NotPositiveDefinite`."""
-        self.holder = None
-        if matrices is not self._matrices or factors is None:
-            self._matrices, self._assemblers = matrices, self._assemblers_for(matrices)
-        self._factors = self.present * 1.0 if factors is None else np.where(self.present, factors, 0.0)
-        entries = sum(
-            assembler @ self._factors[block.span][self.present[block.span]]
-            for block, assembler in zip(self.space.blocks, self._assemblers, strict=True)
-        )
-        largest = self.space.team.max(float(np.nan_to_num(entries.max(initial=0.0), nan=np.inf, posinf=np.inf)))
-        if not np.isfinite(largest):
-            raise NotPositiveDefinite("the matrix is not finite")
-        entries[self._held] = 0.0
-        entries[self._held_diagonal] = largest
-        self._matrix.setValuesCOO(entries)
-        self._ksp.factorise()
-
-    def solve(self, loads: Array, prescribed: Array | None = None) -> Array:
-        """The displacements, shaped as `loads`. Fixed dofs take the `prescribed` values, or 0."""
-        space = self.space
-        width = loads.shape[1] if loads.ndim == 2 else 1
-        forces, result = loads.reshape(space.size, width), np.zeros((space.size, width))
-        if not width:
-            return result
-        if prescribed is not None:
-            result = prescribed.reshape(result.shape) * self.active[:, None]
-            forces = forces - internal_forces(space, self._matrices, self._factors, result)
-        right = forces[self._rows]
-        right[self._fixed_rows] = 0.0
-        last = self._last_solution
-        solution = self._ksp.solve(right, last if last is not None and last.shape[1] == width else None)
-        solution[self._fixed_rows] = 0.0
-        if prescribed is None and self.holder is None:  # not an adjoint
-            self._last_solution = solution
-        result[self._rows] += solution
-        return space.refresh(result).reshape(loads.shape)
-
-    def close(self) -> None:
-        self._ksp.close()
-
-    def _number_nodes(self, dissect: bool) -> tuple[IntArray, IntArray]:
-        """This rank's nodes in the order of their equations, and each local node's block of equations, or −1."""
-        space = self.space
         marks = np.zeros(space.size)
         for block in space.blocks:
-            marks[2 * block.nodes[self.present[block.span]]] = 1.0
-        nodes = space.dissected if dissect else np.arange(space.owned // 2)
-        own = nodes[space.collect(marks)[2 * nodes] > 0]
-        numbers = np.full(space.size, -1.0)
-        numbers[2 * own] = sum(space.team.allgather(len(own))[: space.team.rank]) + np.arange(len(own))
-        return own, space.refresh(numbers)[::2].astype(np.int64)
+            marks[2 * block.nodes[present[block.span]]] = 1.0
+        self._active = np.repeat(space.collect(marks)[::2] > 0, 2)
+        self._equations: Equations
+        if settings.solver == "auto" and not settings.petsc_options:
+            self._equations = _FrontalEquations(space, self._active & ~fixed, present)
+        else:
+            self._equations = AssembledEquations(space, self._active, fixed, present, settings)
+        self._matrices: Matrices = ()
+        self._factors: Array = np.zeros(0)
 
-    def _find_pattern(self) -> tuple[IntArray, IntArray]:
-        """The local dofs of each entry's row and column. It also notes where each cell's entries go."""
-        count = self.space.size // 2
-        nodes = [block.nodes[self.present[block.span]] for block in self.space.blocks]
-        keys = [cells[:, :, None] * count + cells[:, None, :] for cells in nodes]
-        pairs, slot = np.unique(np.concatenate([part.ravel() for part in keys]), return_inverse=True)
-        corner = np.arange(4, dtype=np.int32).reshape(2, 1, 2)
-        parts = np.split(4 * slot.astype(np.int32), np.cumsum([part.size for part in keys])[:-1])
-        self._slots = [
-            (part.reshape(key.shape)[:, :, None, :, None] + corner).ravel()
-            for part, key in zip(parts, keys, strict=True)
-        ]
-        rows, columns = (2 * ends.astype(np.int32)[:, None] for ends in np.divmod(pairs, max(count, 1)))
-        return (rows + corner.ravel() // 2).ravel(), (columns + corner.ravel() % 2).ravel()
+    def factorise(self, matrices: Matrices, factors: Array | None = None) -> None:
+        """Each cell's matrix is multiplied by its factor. Raises `NotPositiveDefinite`.
 
-    def _assemblers_for(self, matrices: Matrices) -> list[Any]:
-        """For each block, the sparse matrix from its cells' factors to the entries."""
-        assemblers = []
-        for block, matrix, slots in zip(self.space.blocks, matrices, self._slots, strict=True):
-            present = self.present[block.span]
-            values = matrix if present.all() else matrix[present]
-            starts = np.arange(len(values) + 1, dtype=np.int32) * np.int32(matrix.shape[1] ** 2)
-            assemblers.append(csc_array((values.ravel(), slots, starts), shape=(self._entries, len(values))))
-        return assemblers
+        With factors, the same `matrices` object must hold the same values as before.
+        """
+        self.holder = None
+        self._matrices = list(matrices) if factors is None else matrices
+        self._factors = self.present * 1.0 if factors is None else np.where(self.present, factors, 0.0)
+        self._equations.factorise(self._matrices, self._factors)
 
-    def _preallocate(self, rows: IntArray, columns: IntArray, settings: Settings) -> Any:
-        PETSc, team = petsc(), self.space.team
-        matrix = PETSc.Mat().create(team.comm if team.size > 1 else PETSc.COMM_SELF)
-        matrix.setSizes(((len(self._rows), None),) * 2, bsize=2)
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows, columns)
-        if settings.solver == "iterative" or settings.petsc_options:
-            coordinates = matrix.createVecRight()
-            coordinates.array[:] = (self.space.points - self.space.mesh.points.mean(axis=0)).ravel()[self._rows]
-            modes = PETSc.NullSpace().createRigidBody(coordinates)
-            matrix.setNearNullSpace(modes)
-            modes.destroy()
-            coordinates.destroy()
-        return matrix
+    def solve(self, loads: Array, prescribed: Array | None = None, draft: bool = False) -> Array:
+        """The displacements, shaped as `loads`. Fixed dofs take the `prescribed` values, or 0.
+
+        A `draft` only steers a step of a descent, so an iterative solver may stop early.
+        """
+        space = self.space
+        forces = loads.reshape(space.size, loads.shape[1] if loads.ndim == 2 else 1)
+        if not forces.shape[1]:
+            return np.zeros(loads.shape)
+        if prescribed is None:
+            return self._equations.solve(forces, self.holder is not None, draft).reshape(loads.shape)
+        imposed = prescribed.reshape(forces.shape) * self._active[:, None]
+        forces = forces - internal_forces(space, self._matrices, self._factors, imposed)
+        return (imposed + self._equations.solve(forces, self.holder is not None, draft)).reshape(loads.shape)
+
+    def close(self) -> None:
+        self._equations.close()
+
+
+class _FrontalEquations:
+    """The cells' matrices go straight into the fronts, so nothing is assembled."""
+
+    def __init__(self, space: Space, free: BoolArray, present: BoolArray) -> None:
+        self._space, self._present = space, present
+        self._rows = [np.flatnonzero(present[block.span]) for block in space.blocks]
+        chosen = list(zip(space.blocks, self._rows, strict=True))
+        boxes = np.vstack([boxes_around(space.points, block.nodes[rows]) for block, rows in chosen])
+        cells = Elements.of([block.dofs[rows] for block, rows in chosen], boxes)
+        self._solver = Multifrontal(cells, free, space.dofs, space.team)
+
+    def factorise(self, matrices: Matrices, factors: Array) -> None:
+        self._solver.factorise(matrices, self._rows, factors[self._present])
+
+    def solve(self, forces: Array, adjoint: bool, draft: bool) -> Array:
+        own = np.array(forces, dtype=float, order="C")
+        own[self._space.owned :] = 0.0
+        return self._solver.solve(own)
+
+    def close(self) -> None:
+        return None

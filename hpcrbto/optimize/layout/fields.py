@@ -6,9 +6,12 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 from hpcrbto.geometry.topology import cell_edges, twin_edges
-from hpcrbto.linalg.symmetric import symmetric_solver
+from hpcrbto.linalg.multifrontal.elements import Elements, boxes_around, part_of
+from hpcrbto.linalg.multifrontal.solver import Multifrontal
 from hpcrbto.models.offers.layout import Domain
-from hpcrbto.parallel.team import Team, share
+from hpcrbto.parallel.team import Team, join
+
+_LINK = np.array([[[1.0, -1.0], [-1.0, 1.0]]])
 
 
 class Filter:
@@ -19,30 +22,44 @@ class Filter:
     """
 
     def __init__(self, domain: Domain, team: Team) -> None:
-        mesh, self._areas = domain.mesh, domain.areas
+        mesh, self._areas, self._team = domain.mesh, domain.areas, team
         edges, centres = cell_edges(mesh), mesh.centres()
         twins = twin_edges(edges)
-        twins, cells = twins[share(len(twins), team)], np.arange(mesh.elements)[share(mesh.elements, team)]
-        low, high = np.sort(edges.element[twins], axis=1).T
-        start, end = mesh.points[edges.nodes[twins[:, 0]].T]
+        pairs, cells = edges.element[twins], np.arange(mesh.elements)[:, None]
+        boxes = np.vstack([boxes_around(centres, pairs), boxes_around(centres, cells)])
+        mine = part_of(boxes, team.rank, team.size)
+        linked, weighed = mine[mine < len(pairs)], mine[mine >= len(pairs)] - len(pairs)
+        start, end = mesh.points[edges.nodes[twins[linked, 0]].T]
         # The length R/2√3 gives about the spread of a cone of radius R.
-        links = domain.filter_radius**2 / 12 * np.hypot(*(end - start).T) / np.hypot(*(centres[high] - centres[low]).T)
-        rows, columns = np.concatenate([cells, low, high, high]), np.concatenate([cells, low, high, low])
-        self._solver = symmetric_solver(mesh.elements, rows, columns, team)
-        self._solver.factorise(np.concatenate([self._areas[cells], links, links, -links]))
+        links = domain.filter_radius**2 / 12 * np.hypot(*(end - start).T) / np.hypot(*boxes[linked, 2:].T)
+        # This rank's own cells come first, and then the others that its links reach.
+        self._cells = np.append(weighed, np.setdiff1d(pairs[linked], weighed))
+        self._own, self._places = weighed, np.argsort(join(weighed, team))
+        local = np.empty(mesh.elements, int)
+        local[self._cells] = np.arange(len(self._cells))
+        elements = Elements.of([local[pairs[linked]], local[cells[weighed]]], boxes[mine])
+        self._solver = Multifrontal(elements, np.ones(len(self._cells), bool), self._cells, team)
+        rows = [np.zeros(len(linked), int), np.zeros(len(weighed), int)]
+        self._solver.factorise([_LINK, np.ones((1, 1, 1))], rows, np.append(links, self._areas[weighed]))
 
     def forward(self, values: Array) -> Array:
-        return np.clip(self._solver.solve(self._areas * values), 0.0, 1.0)
+        return np.clip(self._solve((self._areas * values)[:, None])[:, 0], 0.0, 1.0)
 
     def backward(self, gradients: Array) -> Array:
         """For (cells, functions)."""
-        return self._areas[:, None] * self._solver.solve(gradients)
+        return self._areas[:, None] * self._solve(gradients)
+
+    def _solve(self, right: Array) -> Array:
+        loads = right.take(self._cells, axis=0)
+        loads[len(self._own) :] = 0.0
+        solution = join(self._solver.solve(loads)[: len(self._own)], self._team)
+        return solution.take(self._places, axis=0)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: object, *details: object) -> None:
-        self._solver.__exit__(error)
+        return None
 
 
 def project(filtered: Array, steepness: float, threshold: float = 0.5) -> tuple[Array, Array]:

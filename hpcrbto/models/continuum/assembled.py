@@ -1,0 +1,118 @@
+"""A continuum's equations as a PETSc matrix, for the solvers that `[parallel]` can name."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.linalg.interface import NotPositiveDefinite, Settings
+from hpcrbto.linalg.ksp import Ksp
+from hpcrbto.linalg.startup import petsc
+from hpcrbto.models.continuum.space import Space
+from hpcrbto.models.continuum.stiffness import Matrices
+
+_MULTIGRID = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-10,
+    "ksp_max_it": 5000,
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_coarse_eq_limit": 2000,
+    "pc_gamg_reuse_interpolation": True,
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+}
+
+
+class AssembledEquations:
+    """`active` and `fixed` are (size,), and `present` is over this rank's cells. Every call is collective."""
+
+    def __init__(
+        self, space: Space, active: BoolArray, fixed: BoolArray, present: BoolArray, settings: Settings
+    ) -> None:
+        self._space, self._present = space, present
+        self._rows = np.flatnonzero(active[: space.owned])
+        self._fixed_rows = np.flatnonzero(fixed[self._rows])
+        numbers = np.full(space.size, -1.0)
+        numbers[self._rows] = sum(space.team.allgather(len(self._rows))[: space.team.rank]) + np.arange(len(self._rows))
+        unknown = space.refresh(numbers).astype(petsc().IntType)
+        rows, columns = self._find_pattern()
+        self._held = np.flatnonzero(fixed[rows] | fixed[columns])
+        self._held_diagonal = self._held[rows[self._held] == columns[self._held]]
+        self._entries = len(rows)
+        self._matrix = self._preallocate(unknown[rows], unknown[columns], settings)
+        self._ksp = Ksp(self._matrix, space.team, settings, _MULTIGRID)
+        self._matrices: Matrices = ()
+        self._assemblers: list[Any] = []
+        self._last_solution: Array | None = None
+
+    def factorise(self, matrices: Matrices, factors: Array) -> None:
+        if matrices is not self._matrices:
+            self._matrices, self._assemblers = matrices, self._assemblers_for(matrices)
+        entries = sum(
+            assembler @ factors[block.span][self._present[block.span]]
+            for block, assembler in zip(self._space.blocks, self._assemblers, strict=True)
+        )
+        largest = self._space.team.max(float(np.nan_to_num(entries.max(initial=0.0), nan=np.inf, posinf=np.inf)))
+        if not np.isfinite(largest):
+            raise NotPositiveDefinite("the matrix is not finite")
+        entries[self._held] = 0.0
+        entries[self._held_diagonal] = largest
+        self._matrix.setValuesCOO(entries)
+        self._ksp.factorise()
+
+    def solve(self, forces: Array, adjoint: bool, draft: bool) -> Array:
+        right, last = forces[self._rows], self._last_solution
+        right[self._fixed_rows] = 0.0
+        warm = not adjoint and last is not None and last.shape == right.shape
+        solution = self._ksp.solve(right, last if warm else None, draft)
+        solution[self._fixed_rows] = 0.0
+        if not adjoint:
+            self._last_solution = solution
+        result = np.zeros(forces.shape)
+        result[self._rows] = solution
+        return self._space.refresh(result)
+
+    def close(self) -> None:
+        self._ksp.close()
+
+    def _find_pattern(self) -> tuple[IntArray, IntArray]:
+        """The local dofs of each entry's row and column. It also notes where each cell's entries go."""
+        count = self._space.size // 2
+        nodes = [block.nodes[self._present[block.span]] for block in self._space.blocks]
+        keys = [cells[:, :, None] * count + cells[:, None, :] for cells in nodes]
+        pairs, slot = np.unique(np.concatenate([part.ravel() for part in keys]), return_inverse=True)
+        corner = np.arange(4, dtype=np.int32).reshape(2, 1, 2)
+        parts = np.split(4 * slot.astype(np.int32), np.cumsum([part.size for part in keys])[:-1])
+        self._slots = [
+            (part.reshape(key.shape)[:, :, None, :, None] + corner).ravel()
+            for part, key in zip(parts, keys, strict=True)
+        ]
+        rows, columns = (2 * ends.astype(np.int32)[:, None] for ends in np.divmod(pairs, max(count, 1)))
+        return (rows + corner.ravel() // 2).ravel(), (columns + corner.ravel() % 2).ravel()
+
+    def _assemblers_for(self, matrices: Matrices) -> list[Any]:
+        """For each block, the sparse matrix from its cells' factors to the entries."""
+        assemblers = []
+        for block, matrix, slots in zip(self._space.blocks, matrices, self._slots, strict=True):
+            present = self._present[block.span]
+            values = matrix if present.all() else matrix[present]
+            starts = np.arange(len(values) + 1, dtype=np.int32) * np.int32(matrix.shape[1] ** 2)
+            assemblers.append(csc_array((values.ravel(), slots, starts), shape=(self._entries, len(values))))
+        return assemblers
+
+    def _preallocate(self, rows: IntArray, columns: IntArray, settings: Settings) -> Any:
+        PETSc, team = petsc(), self._space.team
+        matrix = PETSc.Mat().create(team.comm if team.size > 1 else PETSc.COMM_SELF)
+        matrix.setSizes(((len(self._rows), None),) * 2, bsize=2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows, columns)
+        if settings.solver == "iterative" or settings.petsc_options:
+            coordinates = matrix.createVecRight()
+            coordinates.array[:] = (self._space.points - self._space.mesh.points.mean(axis=0)).ravel()[self._rows]
+            modes = PETSc.NullSpace().createRigidBody(coordinates)
+            matrix.setNearNullSpace(modes)
+            modes.destroy()
+            coordinates.destroy()
+        return matrix

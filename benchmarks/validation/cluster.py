@@ -11,6 +11,7 @@ import tomli_w
 
 from benchmarks.killing import answer, finish, kill_repeatedly
 from benchmarks.measure import ENVIRONMENT, JOBS, QUICK, run_job, table
+from benchmarks.sleeping import sleeping_job
 from benchmarks.speed.scaling import SAMPLING
 
 KILLS = 2 if QUICK else 10
@@ -46,20 +47,6 @@ if MPI.COMM_WORLD.rank == 0:
 
 def _figure(summary: dict) -> float:
     return summary["objective"] if summary["strategy"] else summary["estimate"]["pf"]
-
-
-def _slow_sampling(scratch: Path) -> Path:
-    """Thousands of calls of a Python model, so that there are many checkpoints to be killed between."""
-    source = "import time\ndef respond(u):\n    time.sleep(0.002)\n    return {'load': u}\n"
-    (scratch / "model.py").write_text(source)
-    tables = {
-        "model": {"kind": "python", "function": "model.py:respond", "cost": 0.05},
-        "random": {"u": {"distribution": "gumbel", "mean": 0, "std": 1}},
-        "limit_state": {"g": {"response": "load", "limit": 0}},
-        "reliability": {"method": "mcs", "cov": 0.02},
-    }
-    (scratch / "slow.toml").write_text(tomli_w.dumps(tables))
-    return scratch / "slow.toml"
 
 
 def _killed(name: str, job: Path, overrides: list[str], spacing: int, scratch: Path) -> tuple[object, ...]:
@@ -99,7 +86,7 @@ def main() -> None:
         killed = [
             _killed("truss", JOBS / "bridge.toml", [], 2, scratch),
             _killed("continuum", JOBS / "l-shape.toml", SMALL_L_SHAPE, 12, scratch),
-            _killed("sampling", _slow_sampling(scratch), [], 3, scratch),
+            _killed("sampling", sleeping_job(scratch, 0.002, "gumbel", cov=0.02), [], 3, scratch),
         ]
         many = 8 if QUICK else 64
         crowded = [

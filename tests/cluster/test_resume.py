@@ -9,6 +9,7 @@ import pytest
 import hpcrbto
 from benchmarks.killing import answer, await_checkpoints, family, finish, kill_repeatedly, start
 from benchmarks.measure import ENVIRONMENT, command_line
+from benchmarks.sleeping import sleeping_job
 from tests.cluster.jobs import GENERAL, LAYOUT, TRUSS
 from tests.running import JOBS, write_job
 
@@ -36,8 +37,8 @@ def test_a_killed_truss_optimisation_resumes_to_the_very_same_result(tmp_path):
     assert not list((tmp_path / "out").glob("*checkpoint*"))
 
 
-def test_killed_sampling_resumes_to_the_same_bits_on_other_ranks(tmp_path, slow_job):
-    job = slow_job(0.005)
+def test_killed_sampling_resumes_to_the_same_bits_on_other_ranks(tmp_path):
+    job = sleeping_job(tmp_path, 0.005)
     run(job, tmp_path / "whole")
     assert kill_repeatedly(job, tmp_path / "out", [], ranks=1, kills=2, spacing=2, seed=2)[0] == 2
     assert "Resuming" in finish(job, tmp_path / "out", [], 2)
@@ -66,8 +67,8 @@ def test_stopping_at_every_chance_changes_nothing(tmp_path, strategy):
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGINT, 1)])
-def test_a_signal_ends_the_run_with_a_checkpoint_and_code_75(tmp_path, slow_job, number, ranks):
-    process = start(slow_job(0.02), tmp_path / "out", [], ranks)
+def test_a_signal_ends_the_run_with_a_checkpoint_and_code_75(tmp_path, number, ranks):
+    process = start(sleeping_job(tmp_path, 0.02), tmp_path / "out", [], ranks)
     assert await_checkpoints(process, tmp_path / "out", 1)
     process.send_signal(number)
     printed = process.communicate()[0]
@@ -93,10 +94,10 @@ def test_limit_states_in_another_order_make_another_job(tmp_path):
         run(GENERAL | {"limit_state": dict(reversed(states.items()))}, tmp_path)
 
 
-def test_a_changed_input_file_makes_another_job(tmp_path, slow_job):
-    run(slow_job(0), tmp_path / "out", "run.time_limit=1e-6")
+def test_a_changed_input_file_makes_another_job(tmp_path):
+    run(sleeping_job(tmp_path, 0), tmp_path / "out", "run.time_limit=1e-6")
     with pytest.raises(hpcrbto.InputError, match="another job"):
-        run(slow_job(1e-9), tmp_path / "out")
+        run(sleeping_job(tmp_path, 1e-9), tmp_path / "out")
 
 
 @pytest.mark.parametrize(
@@ -140,8 +141,8 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_work():
         run(BRIDGE, "/proc/results")  # read-only for root too
 
 
-def test_a_second_run_is_kept_out_and_a_killed_rank_ends_the_first(tmp_path, slow_job):
-    job = slow_job(0.02)
+def test_a_second_run_is_kept_out_and_a_killed_rank_ends_the_first(tmp_path):
+    job = sleeping_job(tmp_path, 0.02)
     process = start(job, tmp_path / "out", [], 2)
     assert await_checkpoints(process, tmp_path / "out", 1)
     rank = family(process.pid)[-1]

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.killing import await_checkpoints
+from benchmarks.sleeping import sleeping_job
 from hpcrbto.cli.batch_script import seconds_of
 from hpcrbto.cli.main import main
 from tests.running import JOBS, command, environment
@@ -32,10 +33,12 @@ def test_a_directive_cannot_carry_a_command(capsys):
     assert "--account: must be one plain word" in capsys.readouterr().err
 
 
-def test_under_bash_the_script_passes_a_signal_on_resumes_and_keeps_text_as_text(tmp_path, slow_job):
+def test_under_bash_the_script_passes_a_signal_on_resumes_and_keeps_text_as_text(tmp_path):
     title, folder = "it's $(touch made) `touch made`\n; touch made", tmp_path / "résultats $HOME"
     flags = ["--ranks", 2, "--fresh", "-o", folder, "--set", f"title={title}", "--set", "run.checkpoint_interval=0"]
-    (tmp_path / "batch.sh").write_text(command("submit", slow_job(0.01), "--dry-run", *flags, cwd=tmp_path).stdout)
+    (tmp_path / "batch.sh").write_text(
+        command("submit", sleeping_job(tmp_path, 0.01), "--dry-run", *flags, cwd=tmp_path).stdout
+    )
     first = subprocess.Popen(["bash", tmp_path / "batch.sh"], stdout=subprocess.DEVNULL)
     assert await_checkpoints(first, folder, 1)
     first.send_signal(signal.SIGUSR1)
@@ -59,8 +62,10 @@ def slurm(tmp_path_factory, monkeypatch):
 
 @pytest.mark.slurm
 @pytest.mark.parametrize("launcher", ["mpirun", "srun"])
-def test_under_slurm_a_job_meets_its_time_limit_requeues_and_ends_ok(tmp_path, slow_job, slurm, launcher):
-    done = command("submit", slow_job(0.45), "--ranks", 2, "--time", 1, "--launcher", launcher, cwd=tmp_path)
+def test_under_slurm_a_job_meets_its_time_limit_requeues_and_ends_ok(tmp_path, slurm, launcher):
+    done = command(
+        "submit", sleeping_job(tmp_path, 0.45), "--ranks", 2, "--time", 1, "--launcher", launcher, cwd=tmp_path
+    )
     assert done.returncode == 0, done.stderr
     deadline = time.monotonic() + 600
     while subprocess.run(["squeue", "--noheader"], capture_output=True, env=environment(), check=True).stdout:

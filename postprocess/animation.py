@@ -4,12 +4,13 @@ import glob
 
 import scene
 from paraview import simple
+from request import arguments, fail
 
-given = scene.arguments(__doc__, (".ogv", ".avi", ".png"), of_the_design=False)
+given = arguments(__doc__, (".ogv", ".avi", ".png"), of_the_design=False)
 if not given.force and (
     frames := sorted(given.file.parent.glob(f"{glob.escape(given.file.stem)}.[0-9]*{given.file.suffix}"))
 ):
-    scene.fail(f"{frames[0]}: exists already; choose another name, or replace it with --force")
+    fail(f"{frames[0]}: exists already; choose another name, or replace it with --force")
 history = scene.read(given.folder, "history")
 view = scene.new_view(given.folder, given.size)
 scene.aim(view, history)

@@ -2,7 +2,8 @@
 
 import scene
 from paraview import simple
+from request import arguments
 
-given = scene.arguments(__doc__, (".png", ".jpg", ".tif"))
+given = arguments(__doc__, (".png", ".jpg", ".tif"))
 simple.SaveScreenshot(str(given.file), scene.show_design(given), ImageResolution=given.size)
 print(f"wrote {given.file}")

@@ -1,48 +1,12 @@
 """A picture of the design, or a GIF of the history, without ParaView: python plot.py DIR FILE"""
 
-import argparse
-import json
-import sys
-from pathlib import Path
-
 import meshio
 import numpy as np
 from matplotlib import animation, cm, collections, colors, figure
 from mpl_toolkits.mplot3d import art3d
+from request import DEFORMATION, arguments, fail, summary, xdmf_file
 
 _SIGNED = colors.LinearSegmentedColormap.from_list("signed", ["#17509a", "#5b9bd0", "#b4b8bf", "#e0805f", "#a81529"])
-_DEFORMATION = 0.06  # the largest displacement, as a share of the structure's size
-
-
-def fail(message):
-    print(f"error: {message}", file=sys.stderr)
-    sys.exit(2)
-
-
-def arguments():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", metavar="DIR", type=Path, help="the result folder")
-    parser.add_argument(
-        "file", metavar="FILE", type=Path, help="ends in .png, .pdf or .svg, or in .gif for the history"
-    )
-    parser.add_argument("--field", help="the cell data to colour by, such as stress, density or plastic_strain")
-    parser.add_argument("--deformed", action="store_true", help="show the shape at the failure point")
-    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
-    given = parser.parse_args()
-    given.film = given.file.suffix.lower() == ".gif"
-    if given.file.suffix.lower() not in (".png", ".pdf", ".svg", ".gif"):
-        fail(f"{given.file}: must end in .png, .pdf, .svg or .gif")
-    if given.film and (given.field or given.deformed):
-        fail("the history has only areas or densities: leave out --field and --deformed")
-    if given.file.exists() and not given.force:
-        fail(f"{given.file}: exists already; choose another name, or replace it with --force")
-    if not given.file.absolute().parent.is_dir():
-        fail(f"{given.file.parent}: there is no such folder")
-    stem, needs = ("history", "optimisation") if given.film else ("design", "run")
-    for name in ("summary.json", f"{stem}.xdmf", f"{stem}.h5"):
-        if not (given.folder / name).is_file():
-            fail(f"{given.folder}: has no {name}; it takes a finished {needs} of a truss or a continuum")
-    return given
 
 
 def canvas(folder, points):
@@ -53,7 +17,7 @@ def canvas(folder, points):
     axes.set(**{f"{axis}lim": (low[k] - margin, high[k] + margin) for k, axis in enumerate("xyz" if span[2] else "xy")})
     axes.set_aspect("equal")
     axes.set_axis_off()
-    axes.set_title(json.loads((folder / "summary.json").read_text(encoding="utf-8"))["title"], parse_math=False)
+    axes.set_title(summary(folder)["title"], parse_math=False)
     return axes
 
 
@@ -85,7 +49,7 @@ def colour_scale(axes, field, peak):
 
 
 def picture(given):
-    mesh = meshio.read(given.folder / "design.xdmf")
+    mesh = meshio.read(xdmf_file(given.folder, "design"))
     data = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()}
     field = given.field or (
         "stress_failure" if "area" in data else "plastic_strain" if data["plastic_strain"].any() else "density"
@@ -94,7 +58,7 @@ def picture(given):
         fail(f"--field: there is no cell data '{field}'; known: {', '.join(data)}")
     points, motion = mesh.points, mesh.point_data["displacement_failure"]
     if given.deformed and motion.any():
-        points = points + _DEFORMATION * np.ptp(points, axis=0).max() / np.linalg.norm(motion, axis=1).max() * motion
+        points = points + DEFORMATION * np.ptp(points, axis=0).max() / np.linalg.norm(motion, axis=1).max() * motion
     axes = canvas(given.folder, points)
     scale = colour_scale(axes, field, np.abs(data[field]).max() or 1.0)
     draw(axes, points, [block.data for block in mesh.cells], data, field, scale, np.max(data.get("area", 0)))
@@ -107,13 +71,13 @@ def frames(folder):
 
     import h5py
 
-    design = meshio.read(folder / "design.xdmf")
-    with h5py.File(folder / "history.h5", "r", locking=False) as file:
+    series, design = xdmf_file(folder, "history"), meshio.read(xdmf_file(folder, "design"))
+    with h5py.File(folder / "history.h5", "r") as file:
 
         def array(element):
             return file[element.find("DataItem").text.rpartition(":")[2]][()]
 
-        for grid in ElementTree.parse(folder / "history.xdmf").findall(".//Grid/Grid"):
+        for grid in ElementTree.parse(series).findall(".//Grid/Grid"):
             cells = array(grid.find("Topology"))
             blocks = [cells] if cells.ndim == 2 else [block.data for block in design.cells]  # mixed cells never change
             data = {attribute.get("Name"): array(attribute) for attribute in grid.findall("Attribute")}
@@ -121,6 +85,8 @@ def frames(folder):
 
 
 def film(given):
+    if given.field or given.deformed:
+        fail("the history has only areas or densities: leave out --field and --deformed")
     history = list(frames(given.folder))
     field = "area" if "area" in history[0][3] else "density"
     peak = max(data[field].max() for *_, data in history)
@@ -136,6 +102,6 @@ def film(given):
 
 
 if __name__ == "__main__":
-    asked = arguments()
-    (film if asked.film else picture)(asked)
+    asked = arguments(__doc__, (".png", ".pdf", ".svg", ".gif"), sized=False)
+    (film if asked.file.suffix.lower() == ".gif" else picture)(asked)
     print(f"wrote {asked.file}")

@@ -1,52 +1,19 @@
-"""What the ParaView scripts share: their arguments, and the pipeline from a result folder to a view."""
+"""What the ParaView scripts share: the pipeline from a result folder to a view."""
 
-import argparse
-import json
 import math
-import sys
-from pathlib import Path
 
 from paraview import simple
+from request import DEFORMATION, fail, summary, xdmf_file
 
 _THICKEST = 0.008  # a tube's radius, as a share of the structure's size
-_DEFORMATION = 0.06  # likewise, the largest displacement
 _INK = [0.11, 0.14, 0.19]
 _SIGNED = [(0.09, 0.31, 0.60), (0.36, 0.61, 0.82), (0.71, 0.72, 0.75), (0.88, 0.50, 0.37), (0.66, 0.08, 0.16)]
 _RISING = [(0.20, 0.25, 0.50), (0.16, 0.50, 0.61), (0.30, 0.71, 0.52), (0.93, 0.83, 0.27), (0.70, 0.09, 0.17)]
 _DENSITY = [(0.93, 0.95, 0.96), _INK]
 
 
-def fail(message):
-    print(f"error: {message}", file=sys.stderr)
-    sys.exit(2)
-
-
-def arguments(description, suffixes, of_the_design=True):
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("folder", metavar="DIR", type=Path, help="the result folder")
-    parser.add_argument("file", metavar="FILE", type=Path, help=f"ends in {', '.join(suffixes)}")
-    if of_the_design:
-        parser.add_argument("--field", help="the cell data to colour by, such as stress, density or plastic_strain")
-        parser.add_argument("--deformed", action="store_true", help="show the shape at the failure point")
-    parser.add_argument("--size", nargs=2, type=int, default=[1280, 800], metavar=("WIDTH", "HEIGHT"))
-    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
-    given = parser.parse_args()
-    if given.file.suffix.lower() not in suffixes:
-        fail(f"{given.file}: must end in {', '.join(suffixes)}")
-    if given.file.exists() and not given.force:
-        fail(f"{given.file}: exists already; choose another name, or replace it with --force")
-    if not given.file.absolute().parent.is_dir():
-        fail(f"{given.file.parent}: there is no such folder")
-    return given
-
-
 def read(folder, stem):
-    """`stem` is design or history."""
-    for name in ("summary.json", f"{stem}.xdmf", f"{stem}.h5"):
-        if not (folder / name).is_file():
-            needs = "a finished optimisation" if stem == "history" else "a finished run"
-            fail(f"{folder}: has no {name}; it takes {needs} of a truss or a continuum")
-    reader = simple.XDMFReader(registrationName=stem, FileNames=[str((folder / f"{stem}.xdmf").resolve())])
+    reader = simple.XDMFReader(registrationName=stem, FileNames=[str(xdmf_file(folder, stem).resolve())])
     reader.UpdatePipeline()
     return reader
 
@@ -56,7 +23,7 @@ def new_view(folder, size):
     view = simple.CreateRenderView(ViewSize=size, OrientationAxesVisibility=0, CameraParallelProjection=1)
     view.UseColorPaletteForBackground, view.Background = 0, [1, 1, 1]
     simple.AssignViewToLayout(view, simple.CreateLayout("design"))
-    title = json.loads((folder / "summary.json").read_text(encoding="utf-8"))["title"]
+    title = summary(folder)["title"]
     # ParaView reads dollars as mathematics and bars as columns.
     words = simple.Text(registrationName="title", Text=title.replace("$", "\\$").replace("|", "¦"))
     label(words, view, "Upper Left Corner")
@@ -139,7 +106,7 @@ def show_design(given):
         shape.UpdatePipeline()
     peak = largest(shape, field) or 1.0
     if given.deformed:
-        factor = _DEFORMATION * size / (shape.PointData["displacement_failure"].GetRange(-1)[1] or math.inf)
+        factor = DEFORMATION * size / (shape.PointData["displacement_failure"].GetRange(-1)[1] or math.inf)
         before = simple.Show(shape, view)
         before.ColorArrayName, before.Opacity = ["POINTS", ""], 0.25
         before.DiffuseColor = before.AmbientColor = _INK if is_truss(design) else [0.7, 0.72, 0.75]

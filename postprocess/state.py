@@ -2,8 +2,9 @@
 
 import scene
 from paraview import simple
+from request import arguments
 
-given = scene.arguments(__doc__, (".pvsm",))
+given = arguments(__doc__, (".pvsm",))
 scene.show_design(given)
 simple.SaveState(str(given.file))
 print(f"wrote {given.file}")

@@ -1,4 +1,6 @@
+import json
 import runpy
+import shutil
 import sys
 
 import numpy as np
@@ -10,6 +12,7 @@ from tests.running import ROOT
 
 def plot(monkeypatch, *words):
     monkeypatch.setattr(sys, "argv", ["plot.py", *map(str, words)])
+    monkeypatch.syspath_prepend(ROOT / "postprocess")
     runpy.run_path(str(ROOT / "postprocess" / "plot.py"), run_name="__main__")
 
 
@@ -26,3 +29,11 @@ def test_the_film_shows_the_history_and_replaces_nothing(result, tmp_path, monke
         assert film.n_frames == (result("TOWER") / "history.xdmf").read_text().count("<Time ")
     with pytest.raises(SystemExit, match="2"):
         plot(monkeypatch, result("TOWER"), tmp_path / "history.gif")
+
+
+def test_a_folder_of_a_later_format_is_refused(result, tmp_path, monkeypatch, capsys):
+    summary = shutil.copytree(result("TOWER"), tmp_path / "copy") / "summary.json"
+    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format": 2}))
+    with pytest.raises(SystemExit, match="2"):
+        plot(monkeypatch, summary.parent, tmp_path / "design.png")
+    assert "has result format 2" in capsys.readouterr().err

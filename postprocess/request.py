@@ -1,0 +1,59 @@
+"""What all the scripts share: their arguments, and the checks of the result folder."""
+
+import argparse
+import json
+import os
+import sys
+from pathlib import Path
+
+DEFORMATION = 0.06  # the largest displacement, as a share of the structure's size
+_RESULT_FORMAT = 1
+
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # cluster file systems refuse locks
+
+
+def fail(message):
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)
+
+
+def arguments(description, suffixes, of_the_design=True, sized=True):
+    parser = argparse.ArgumentParser(description=description, allow_abbrev=False)
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the result folder")
+    parser.add_argument("file", metavar="FILE", type=Path, help=f"ends in {', '.join(suffixes)}")
+    if of_the_design:
+        parser.add_argument("--field", help="the cell data to colour by, such as stress, density or plastic_strain")
+        parser.add_argument("--deformed", action="store_true", help="show the shape at the failure point")
+    if sized:
+        parser.add_argument("--size", nargs=2, type=int, default=[1280, 800], metavar=("WIDTH", "HEIGHT"))
+    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
+    given = parser.parse_args()
+    if sized and min(given.size) < 1:
+        fail("--size: needs two positive numbers of pixels")
+    if given.file.suffix.lower() not in suffixes:
+        fail(f"{given.file}: must end in {', '.join(suffixes)}")
+    if given.file.exists() and not given.force:
+        fail(f"{given.file}: exists already; choose another name, or replace it with --force")
+    if not given.file.absolute().parent.is_dir():
+        fail(f"{given.file.parent}: there is no such folder")
+    return given
+
+
+def xdmf_file(folder, stem):
+    """`stem` is design or history. Refuses a folder that lacks it, or that a later version wrote."""
+    for name in ("summary.json", f"{stem}.xdmf", f"{stem}.h5"):
+        if not (folder / name).is_file():
+            needs = "optimisation" if stem == "history" else "run"
+            fail(f"{folder}: has no {name}; it takes a finished {needs} of a truss or a continuum")
+    if (version := summary(folder)["format"]) > _RESULT_FORMAT:
+        fail(f"{folder}: has result format {version}, but these scripts read format {_RESULT_FORMAT}")
+    return folder / f"{stem}.xdmf"
+
+
+def summary(folder):
+    path = folder / "summary.json"
+    try:
+        found = json.loads(path.read_bytes())
+        return {"format": int(found["format"]), "title": str(found.get("title", ""))}
+    except (OSError, ValueError, KeyError, TypeError):
+        return fail(f"{path}: is damaged, or was not written by hpcrbto")

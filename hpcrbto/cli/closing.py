@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from hpcrbto.results.summary import Result
+from hpcrbto.results.result import Result
+from hpcrbto.results.summary import best_figures
 from hpcrbto.study.targets import beta_of
 
 _VERDICTS = {
@@ -37,7 +38,7 @@ def _rows(result: Result) -> Iterator[tuple[str, str]]:
             yield label, f"{_figures(estimate)}, by {estimate['method']} in {estimate['evaluations']:,} evaluations"
             if "reason" in estimate:
                 yield "", estimate["reason"]
-    states = (result.verified or result.estimate or {}).get("limit_states", {})
+    states = best_figures(result.summary).get("limit_states", {})
     for name, state in list(states.items())[:_MOST_ROWS] if len(states) > 1 else ():
         yield "", f"{name}: {_figures(state)}"
     if result.responses and not result.summary["strategy"]:

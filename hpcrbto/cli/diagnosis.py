@@ -96,7 +96,7 @@ def _dolfinx(world: Team) -> str:
 
 
 def _hdf5(world: Team) -> str:
-    from hpcrbto.results.hdf5 import h5py
+    from hpcrbto.geometry.formats.hdf5 import h5py
 
     with tempfile.TemporaryDirectory() as scratch:
         with h5py.File(Path(scratch) / "trial.h5", "w") as file:

@@ -16,11 +16,20 @@ def add_job(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_output(parser: argparse.ArgumentParser, default: str = "results/<the job's stem>") -> None:
-    parser.add_argument("-o", "--output", metavar="DIR", help=f"the result folder (default: {default})")
+def add_output(parser: argparse.ArgumentParser, ending: str = "") -> None:
+    """`ending` is that of the default folder's name."""
+    default = f"results/<the job's stem>{ending}"
+    parser.add_argument("-o", "--output", metavar="DIR", type=_named, help=f"the result folder (default: {default})")
+    parser.set_defaults(ending=ending)
     parser.add_argument("--fresh", action="store_true", help="start again, removing what hpcrbto wrote in DIR")
     parser.add_argument("--quiet", action="store_true", help="print nothing but errors and warnings")
 
 
 def output_of(arguments: argparse.Namespace) -> Path:
-    return Path(arguments.output or Path("results") / Path(arguments.job).stem)
+    return arguments.output or Path("results") / f"{Path(arguments.job).stem}{arguments.ending}"
+
+
+def _named(text: str) -> Path:
+    if not text:  # as from a shell variable that is not set
+        raise argparse.ArgumentTypeError("is empty")
+    return Path(text)

@@ -8,7 +8,7 @@ import time
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from hpcrbto.cli import exit_codes
 from hpcrbto.cli.world import launcher, limit_threads, refuse_foreign_launcher, start_world
@@ -22,6 +22,9 @@ COMMANDS = ("run", "check", "example", "sweep", "submit", "report", "export", "s
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)  # or a new flag could break a script that shortens an old one
+
     def error(self, message: str) -> NoReturn:
         raise InputError("", f"{message} (see `{self.prog} --help`)")
 
@@ -55,6 +58,8 @@ def main(words: Sequence[str] | None = None) -> int:
         return _refuse(error, world)
     except RunError as error:
         return _abort(f"error: {error}", exit_codes.INTERNAL, world)
+    except MemoryError:
+        return _abort(f"error: rank {world.rank} ran out of memory", exit_codes.INTERNAL, world)
     except BrokenPipeError:  # as in `hpcrbto example | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit would raise again
         return _abort("", exit_codes.PIPE_CLOSED, world)

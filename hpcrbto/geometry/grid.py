@@ -12,10 +12,6 @@ from hpcrbto.geometry.selectors import Condition, holds
 
 def quad_grid(size: Sequence[float], cells: Sequence[int], cut: Condition | None = None) -> Mesh:
     """From the origin, x running fastest, less the cells whose centres meet `cut` and the nodes that only they use."""
-    if len(size) != 2 or min(size) <= 0:
-        raise InputError("model.grid.size", "a continuum's grid needs two positive lengths")
-    if len(cells) != 2 or min(cells) < 1:
-        raise InputError("model.grid.cells", "a continuum's grid needs two positive counts")
     across, up = cells
     x, y = np.meshgrid(np.linspace(0, size[0], across + 1), np.linspace(0, size[1], up + 1))
     points = np.column_stack([x.ravel(), y.ravel()])

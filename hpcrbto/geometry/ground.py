@@ -7,24 +7,19 @@ by their first node. That order follows from the grid alone, so a block of bars 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.errors import InputError
 from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.geometry.selectors import Condition, holds
 from hpcrbto.parallel.memory import memory_per_rank
 
 _BYTES_PER_BAR = 160  # what a model of the whole structure holds on one rank: ends, directions, material, bounds
 _BYTES_PER_NODE = 400
 _BARS_PER_BLOCK = 1 << 14  # the work arrays of a block stay in the cache
 _PROBES_PER_CALL = 1 << 16
-
-
-class Cut(Protocol):
-    def __call__(self, values: dict[str, Array], /, *, tolerance: float) -> Array:
-        """Not zero at the points x, y, z that are left out."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +34,6 @@ class Ground:
     @property
     def count(self) -> int:
         return int(self.offsets[-1])
-
-    @property
-    def total_length(self) -> float:
-        return float(np.diff(self.offsets) @ np.linalg.norm(self.steps * self.spacing, axis=1))
 
     def bars(self) -> IntArray:
         """The nodes of every bar, (count, 2)."""
@@ -69,7 +60,7 @@ class Ground:
 
 
 def ground_structure(
-    size: Sequence[float], nodes: Sequence[int], level: int | None = None, cut: Cut | None = None, copies: int = 1
+    size: Sequence[float], nodes: Sequence[int], level: int | None = None, cut: Condition | None = None, copies: int = 1
 ) -> Ground:
     """The ground structure of a box at the origin. `copies` is the number of ranks that share this machine's memory."""
     _require_memory(nodes, level, copies)
@@ -81,7 +72,7 @@ def ground_structure(
     counts, whole = np.prod(np.array(nodes) - np.abs(steps), axis=1), None
     if cut is not None:
         tolerance = 1e-9 * max(size)
-        kept = ~_in_cut(cut, list(np.moveaxis(places, -1, 0)), tolerance)
+        kept = ~holds(cut, places.reshape(-1, len(nodes)), tolerance).reshape(kept.shape)
         whole = tuple(_clear_of(cut, places, kept, step, spacing, tolerance) for step in steps)
         counts = np.array([np.count_nonzero(mask) for mask in whole])
         if not counts.any():
@@ -139,15 +130,9 @@ def _windows(shape: Sequence[int], step: Sequence[int]) -> tuple[tuple[slice, ..
     )
 
 
-def _in_cut(cut: Cut, coordinates: list[Array], tolerance: float) -> BoolArray:
-    flat = [axis.ravel() for axis in coordinates]
-    values = dict(zip("xyz", [*flat, np.zeros(len(flat[0]))], strict=False))
-    return np.broadcast_to(np.asarray(cut(values, tolerance=tolerance)) != 0, flat[0].shape).reshape(
-        coordinates[0].shape
-    )
-
-
-def _clear_of(cut: Cut, places: Array, kept: BoolArray, step: IntArray, spacing: Array, tolerance: float) -> BoolArray:
+def _clear_of(
+    cut: Condition, places: Array, kept: BoolArray, step: IntArray, spacing: Array, tolerance: float
+) -> BoolArray:
     """Which bars of one step stay out of the cut.
 
     A bar is probed where it crosses a grid line and within every cell that it passes, which is exact for a cut
@@ -159,6 +144,6 @@ def _clear_of(cut: Cut, places: Array, kept: BoolArray, step: IntArray, spacing:
     probes = np.unique(np.concatenate([crossings, (crossings[1:] + crossings[:-1]) / 2, np.linspace(0, 1, 17)]))[1:-1]
     origins, candidates = places[start].reshape(-1, len(step)), np.flatnonzero(clear)
     for bars in np.array_split(candidates, 1 + len(candidates) * len(probes) // _PROBES_PER_CALL):
-        along = [origins[bars, axis, None] + probes * reach for axis, reach in enumerate(step * spacing)]
-        clear[bars] = ~_in_cut(cut, along, tolerance).any(axis=1)
+        along = np.ascontiguousarray(origins[bars].T)[:, :, None] + (step * spacing)[:, None, None] * probes
+        clear[bars] = ~holds(cut, along.reshape(len(step), -1).T, tolerance).reshape(-1, len(probes)).any(axis=1)
     return clear

@@ -43,3 +43,8 @@ class Mesh:
     def centres(self) -> Array:
         """The mean of each element's nodes, (elements, dimension)."""
         return np.concatenate([self.points[block.nodes].mean(axis=1) for block in self.blocks])
+
+
+def in_space(vectors: Array) -> Array:
+    """(n, 3), with z = 0 for those in the plane."""
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))

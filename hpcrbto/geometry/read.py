@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from hpcrbto.errors import InputError, suggestion
-from hpcrbto.geometry.formats import abaqus, gmsh, nastran, others, vtk, xdmf
+from hpcrbto.geometry.formats import abaqus, gmsh, keywords, nastran, others, vtk, xdmf
 from hpcrbto.geometry.formats.raw import MeshFault, RawMesh, decode
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.geometry.tidy import tidy
@@ -26,6 +27,11 @@ _BY_SUFFIX: dict[str, Reader] = {
     ".xmf": xdmf.read,
     **dict.fromkeys((".bdf", ".nas", ".fem", ".blk", ".bulk", ".pch"), nastran.read),
 }
+_INCLUDED: dict[Reader, Callable[[Path], list[Path]]] = {
+    abaqus.read: keywords.included,
+    nastran.read: nastran.included,
+    xdmf.read: xdmf.included,
+}
 
 
 def read_mesh(path: Path, key: str = "model.mesh") -> Mesh:
@@ -38,8 +44,19 @@ def read_mesh(path: Path, key: str = "model.mesh") -> Mesh:
         raise InputError(key, f"'{path}' does not exist{_similar(path)}") from None
     except OSError as error:
         raise InputError(key, f"'{path}' cannot be read: {error.strerror or error}") from None
-    except (ValueError, LookupError, OverflowError) as error:
+    except (ValueError, LookupError, OverflowError, RecursionError) as error:
         raise InputError(key, f"'{path}' is damaged or cut short ({error})") from None
+    except MemoryError:
+        raise InputError(key, f"'{path}' does not fit into the memory: it is too large, or a count is wrong") from None
+
+
+def files_of(path: Path) -> list[Path]:
+    """The mesh file and those that it draws on, as far as it can be read."""
+    files = [path]
+    with suppress(MeshFault, OSError, ValueError):
+        if included := _INCLUDED.get(_reader(path)):
+            files += included(path)
+    return list(dict.fromkeys(files))
 
 
 def _reader(path: Path) -> Reader:

@@ -8,10 +8,11 @@ import numpy as np
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.geometry.formats.raw import NODES, Label, MeshFault, RawMesh, dimension_of, rows_by_value
 from hpcrbto.geometry.measure import round_off, signed_areas
-from hpcrbto.geometry.mesh import CellKind, Cells, Group, Mesh
+from hpcrbto.geometry.mesh import CellKind, Cells, Group, Mesh, in_space
 from hpcrbto.geometry.selectors import describe_point
 from hpcrbto.geometry.topology import CORNERS
 
+_FARTHEST = 1e30  # as for the numbers of a job
 _KINDS = list(NODES)
 _REVERSED = {"triangle": [0, 2, 1, 5, 4, 3], "quad": [0, 3, 2, 1, 7, 6, 5, 4, 8]}
 _ENTITIES = ("point", "curve", "surface")
@@ -49,8 +50,7 @@ class _Table:
 
 def tidy(raw: RawMesh) -> Mesh:
     table = _Table(raw)
-    points = np.asarray(raw.points, dtype=float)
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    points = in_space(np.asarray(raw.points, dtype=float))
     if table.top == 1:
         _straighten(table, points)
     else:
@@ -120,7 +120,11 @@ def _originals(table: _Table, merge: bool) -> IntArray:
 def _flattened(points: Array, dimension: int) -> Array:
     if not np.isfinite(points).all():
         raise MeshFault("has a node whose coordinates are not finite")
+    if np.abs(points).max() > _FARTHEST:
+        raise MeshFault(f"has a coordinate beyond the limit of {_FARTHEST:g}; choose other units")
     spans = np.ptp(points, axis=0)
+    if 0 < spans.max() < 1 / _FARTHEST:
+        raise MeshFault(f"spans less than the limit of {1 / _FARTHEST:g}; choose other units")
     if dimension == 1:
         return points[:, :2].copy() if np.abs(points[:, 2]).max() <= 1e-9 * spans.max() else points
     if spans[2] > round_off(points):

@@ -1,6 +1,8 @@
 """The kinds of value that a job's keys hold, and the base of its tables."""
 
 import math
+import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -63,11 +65,20 @@ def number(value: Any) -> float:
 
 
 def _whole(value: Any) -> int:
-    if isinstance(value, int) and not isinstance(value, bool):
-        return value
-    if number(value) % 1:
+    whole = value if isinstance(value, int) and not isinstance(value, bool) else number(value)
+    if whole % 1:
         raise ValueError(f"must be a whole number, not {shown(value)}")
-    return int(number(value))
+    if abs(whole) >= 2**63:
+        raise ValueError(f"{shown(value)} is beyond the largest whole number, {2**63:.2g}")
+    return int(whole)
+
+
+def _file_name(value: Any) -> Any:
+    name = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(name, str) and (not name.strip() or re.search("[\x00-\x1f]", name)):
+        hint = "; write a path with / or in 'single quotes'" if name.strip() else ""
+        raise ValueError(f"must name a file, not {shown(name)}{hint}")
+    return name
 
 
 def _positive(zero_too: bool) -> Callable[[Any], Expression]:
@@ -89,16 +100,17 @@ def lower_case(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-_NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
-Quantity = Annotated[Expression, PlainValidator(expression), _NUMBER_OR_TEXT]
-PositiveQuantity = Annotated[Expression, PlainValidator(_positive(False)), _NUMBER_OR_TEXT]
-UnsignedQuantity = Annotated[Expression, PlainValidator(_positive(True)), _NUMBER_OR_TEXT]
-Number = Annotated[float, BeforeValidator(number), _NUMBER_OR_TEXT]
+NumberOrText = WithJsonSchema({"type": ["number", "string"]})
+Quantity = Annotated[Expression, PlainValidator(expression), NumberOrText]
+PositiveQuantity = Annotated[Expression, PlainValidator(_positive(False)), NumberOrText]
+UnsignedQuantity = Annotated[Expression, PlainValidator(_positive(True)), NumberOrText]
+Number = Annotated[float, BeforeValidator(number), NumberOrText]
 Positive = Annotated[Number, Field(gt=0)]
 Unsigned = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1)]
 Flag = StrictBool
+FileName = Annotated[str, BeforeValidator(_file_name)]
 Keyword = BeforeValidator(lower_case)
 OneOrMore = BeforeValidator(listed)
 Spatial = Field(min_length=2, max_length=3)
@@ -129,7 +141,7 @@ class Table(BaseModel):
             for key in data:
                 if key not in cls.model_fields:
                     raise InputError(key, f"unknown key; {suggestion(key, cls.model_fields)}")
-        return data
+        return {key: value for key, value in data.items() if value is not None}  # in a dict, None leaves a key out
 
     def given(self, *keys: str) -> list[str]:
         return [key for key in keys if key in self.model_fields_set]

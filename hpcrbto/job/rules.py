@@ -1,12 +1,13 @@
 """The checks that span several tables: names, and keys that a kind of model would ignore."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from hpcrbto.errors import InputError, suggestion
 from hpcrbto.job.expression import Expression
 from hpcrbto.job.fields import Table
+from hpcrbto.job.magnitudes import LARGEST, LARGEST_IN_A_STRUCTURE, check_magnitude
 from hpcrbto.job.schema import Job
 from hpcrbto.job.syntax import NAME, RESERVED
 from hpcrbto.job.uncertainty import STRUCTURAL_RESPONSES
@@ -21,7 +22,7 @@ _KINDS_OF_KEY = {
     **dict.fromkeys(("model.nodes", "model.bars", "model.area", "model.area_factor", "model.node_offset"), ("truss",)),
     **dict.fromkeys(("model.grid.nodes", "model.grid.level", "region.area", "region.linked"), ("truss",)),
     **dict.fromkeys(("optimize.min_area", "optimize.max_area", "optimize.stable"), ("truss",)),
-    **dict.fromkeys(("limit_state.section_factor",), ("truss",)),
+    "limit_state.section_factor": ("truss",),
     **dict.fromkeys(("model.thickness", "model.plane", "model.order", "model.refine"), ("continuum",)),
     **dict.fromkeys(("model.grid.cells", "model.load_intensity", "load.traction", "load.pressure"), ("continuum",)),
     **dict.fromkeys(("optimize.filter_radius", "limit_state.component"), ("continuum",)),
@@ -37,7 +38,9 @@ _SINGLE_VALUED = re.compile(r"limit_state\.(expression|response)$")
 
 def check_job(job: Job) -> None:
     entries = list(_entries(job, "", ""))
-    for key, generic, _ in entries:
+    largest = LARGEST_IN_A_STRUCTURE if job.is_structure else LARGEST
+    for key, generic, value in entries:
+        check_magnitude(key, generic, value, largest)
         if job.model.kind not in _KINDS_OF_KEY.get(generic, (job.model.kind,)):
             kinds = " or ".join(_KINDS_OF_KEY[generic])
             raise InputError(key, f"has no meaning for a {job.model.kind} model, only for a {kinds} one")
@@ -59,6 +62,17 @@ def unused_design_variables(job: Job) -> list[str]:
     expressions = [value for _, generic, value in _entries(job, "", "") if generic != "define"]
     used = set().union(*(value.names for value in expressions if isinstance(value, Expression)))
     return [name for name in job.design if name not in used]
+
+
+def refuse_idle_definitions(job: Job, added: Collection[str]) -> None:
+    """Of the names that overrides have `added` to [define]: one that is misspelt would change nothing."""
+    if not added or job.model.kind == "python":  # whose function may ask for any
+        return
+    used = set().union(*(value.written for _, _, value in _entries(job, "", "") if isinstance(value, Expression)))
+    for name in added:
+        if name in job.define and name not in used:
+            others = job.define.keys() - {name}
+            raise InputError(f"define.{name}", f"is set, but no expression uses it; {suggestion(name, others)}")
 
 
 def _entries(value: Any, key: str, generic: str) -> Iterator[tuple[str, str, Any]]:

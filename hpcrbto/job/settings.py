@@ -11,6 +11,7 @@ from hpcrbto.job.fields import (
     Flag,
     Keyword,
     Number,
+    NumberOrText,
     Positive,
     Quantity,
     Table,
@@ -107,10 +108,7 @@ class Optimize(Choice):
     chooser: ClassVar[str] = "strategy"
     strategy: Annotated[str, Keyword] = "auto"
     beta: Beta | None = None
-    pf: (
-        Annotated[float | str, PlainValidator(_target_probability), WithJsonSchema({"type": ["number", "string"]})]
-        | None
-    ) = None
+    pf: Annotated[float | str, PlainValidator(_target_probability), NumberOrText] | None = None
     scope: Annotated[Literal["system", "each", "sum"], Keyword] = "system"
     calibrate: Flag = True
     tolerance: Annotated[Positive, Field(le=1)] = 0.02

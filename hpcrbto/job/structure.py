@@ -1,5 +1,6 @@
 """The tables that describe the model: geometry, material, regions, supports and loads."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
@@ -8,6 +9,7 @@ from hpcrbto.errors import InputError
 from hpcrbto.job.expression import Expression
 from hpcrbto.job.fields import (
     Count,
+    FileName,
     Flag,
     Keyword,
     Number,
@@ -30,6 +32,8 @@ Vector = Annotated[tuple[Quantity, ...], Spatial]
 def _label(value: Any) -> str | int:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"must be a name or a whole number, not {shown(value)}")
+    if isinstance(value, str) and re.search("[\x00-\x1f]", value):
+        raise ValueError(f"must be a name on one line, without control characters, not {shown(value)}")
     return value
 
 
@@ -75,7 +79,7 @@ class Grid(Table):
 class ModelTable(Table):
     kind: Annotated[Literal["truss", "continuum", "formula", "python"], Keyword]
     grid: Grid | None = None
-    mesh: str | None = None
+    mesh: FileName | None = None
     nodes: Annotated[tuple[Vector, ...], Field(min_length=2)] | None = None
     bars: (
         Annotated[tuple[Annotated[tuple[Count, ...], Field(min_length=2, max_length=2)], ...], Field(min_length=1)]
@@ -90,8 +94,8 @@ class ModelTable(Table):
     refine: Annotated[Whole, Field(ge=0)] = 0
     load_steps: Count = 1
     load_intensity: Positive | None = None
-    design: str | None = None
-    function: str | None = None
+    design: FileName | None = None
+    function: FileName | None = None
     cost: Positive | None = None  # of a python model, in seconds for one sample; measured if absent
 
 

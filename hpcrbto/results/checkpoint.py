@@ -25,7 +25,7 @@ class Checkpoint:
 
 
 def write_checkpoint(folder: ResultFolder, checkpoint: Checkpoint) -> None:
-    from hpcrbto.results.hdf5 import h5py
+    from hpcrbto.geometry.formats.hdf5 import h5py
 
     # Thousands of small arrays go end to end in .npy form: a dataset for each would take far longer.
     arrays = io.BytesIO()
@@ -69,7 +69,7 @@ def read_checkpoint(folder: ResultFolder) -> Checkpoint:
 
 
 def _read(path: Path, job_hash: str) -> tuple[dict[str, Encoded], str]:
-    from hpcrbto.results.hdf5 import h5py
+    from hpcrbto.geometry.formats.hdf5 import h5py
 
     with h5py.File(path, "r") as file:
         if file.attrs["format"] > CHECKPOINT_FORMAT:

@@ -11,9 +11,8 @@ from typing import Any
 from hpcrbto.errors import InputError
 from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.results.summary import read_summary
+from hpcrbto.text import decoded
 
-_KEYS = ("status", "title", "kind", "strategy", "objective", "objective_name", "design", "target", "estimate")
-_MORE_KEYS = ("verified", "responses", "gap", "iterations", "warnings", "ranks", "seconds", "seed", "versions")
 _FIELDS = {
     "truss": ("area", "stress", "stress_failure", "young"),
     "continuum": ("density", "von_mises", "von_mises_failure", "young", "poisson", "thickness"),
@@ -32,9 +31,6 @@ class Finished:
         if (folder / "sweep.csv").is_file() and not (folder / "summary.json").exists():
             raise InputError("", "holds a sweep; name the folder of one of its points", str(folder))
         summary = read_summary(folder)
-        for key in (*_KEYS, *_MORE_KEYS):
-            if key not in summary:
-                raise InputError(key, "is missing", str(folder / "summary.json"))
         if summary["status"] == "interrupted":
             cause = "has no design and no verdict, since its run was stopped; run the same command again to resume it"
             raise InputError("", cause, str(folder))
@@ -70,16 +66,25 @@ class Finished:
 
     @cached_property
     def job_text(self) -> str:
-        return self._needed("job.toml").read_text(encoding="utf-8-sig", errors="replace")
+        return decoded(self._needed("job.toml").read_bytes())
 
     def setting(self, table: str, key: str, default: Any) -> Any:
         """One key of the job, whose keys and keywords may be in any case."""
+        value = self._tables(table)[0].get(key, default)
+        return value.strip().lower() if isinstance(value, str) else value
+
+    @property
+    def load_cases(self) -> set[str]:
+        return {str(load["case"]) for load in self._tables("load") if "case" in load}
+
+    def _tables(self, name: str) -> list[dict[str, Any]]:
+        """The job's tables of that name, or else an empty one, with keys in lower case."""
         try:
-            tables = tomllib.loads(self.job_text)
+            found = tomllib.loads(self.job_text).get(name) or {}
         except tomllib.TOMLDecodeError as error:
             raise InputError("", f"is not valid TOML: {error}", str(self.folder / "job.toml")) from None
-        value = {name.lower(): entry for name, entry in tables.get(table, {}).items()}.get(key, default)
-        return value.strip().lower() if isinstance(value, str) else value
+        tables = found if isinstance(found, list) else [found]
+        return [{key.lower(): entry for key, entry in table.items()} for table in tables]
 
     @cached_property
     def history(self) -> list[tuple[float, float, float | None]]:
@@ -88,13 +93,13 @@ class Finished:
             return []
         path = self._needed("history.csv")
         try:
-            with path.open(encoding="utf-8-sig", newline="") as file:
-                return [
-                    (float(row["iteration"]), float(row["objective"]), float(row["beta"]) if row["beta"] else None)
-                    for row in csv.DictReader(file)
-                ]
+            return [
+                (float(row["iteration"]), float(row["objective"]), float(row["beta"]) if row["beta"] else None)
+                for row in csv.DictReader(decoded(path.read_bytes()).strip().split("\n"))
+            ]
         except (ValueError, KeyError, TypeError, csv.Error):
-            raise InputError("", "is damaged: it needs the columns iteration, objective and beta", str(path)) from None
+            cause = "has been changed: it needs the columns iteration, objective and beta, with commas between them"
+            raise InputError("", f"{cause} and points in their numbers", str(path)) from None
 
     def _needed(self, name: str) -> Path:
         if not (self.folder / name).is_file():

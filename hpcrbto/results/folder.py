@@ -9,9 +9,9 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from hpcrbto.errors import InputError, RunError
+from hpcrbto.version import RESULT_FORMAT
 
 MANIFEST = ".hpcrbto.json"
-MANIFEST_FORMAT = 1
 CHECKPOINT, PREVIOUS_CHECKPOINT = "checkpoint.h5", "checkpoint-previous.h5"
 PRODUCT_FILES = frozenset(
     {"summary.json", "job.toml", "report.html", CHECKPOINT, PREVIOUS_CHECKPOINT, "design.xdmf", "design.h5"}
@@ -86,15 +86,16 @@ class ResultFolder:
         """The hash of the job that wrote here, and the files that it wrote."""
         try:
             manifest = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
-            return manifest["job_hash"], {name for name in manifest["files"] if Path(name).name == name}
+            if (version := manifest["format"]) <= RESULT_FORMAT:
+                return manifest["job_hash"], {name for name in manifest["files"] if Path(name).name == name}
         except (OSError, ValueError, KeyError, TypeError):
             return None, set()
+        cause = f"has result format {version}, but this version reads format {RESULT_FORMAT}"
+        raise self._refusal(f"{cause}: upgrade, or choose another with -o")
 
     def _record(self, files: set[str]) -> None:
         with replacing(self.path / MANIFEST) as partial:
-            partial.write_text(
-                json.dumps({"format": MANIFEST_FORMAT, "job_hash": self.job_hash, "files": sorted(files)})
-            )
+            partial.write_text(json.dumps({"format": RESULT_FORMAT, "job_hash": self.job_hash, "files": sorted(files)}))
 
     def _entries(self) -> list[str]:
         """Refuses a folder that cannot be made, listed or written."""

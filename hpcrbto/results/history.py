@@ -84,8 +84,8 @@ class History:
             return
         lines: list[tuple[object, ...]] = [("iteration", "objective", "beta", "pf", "volume_fraction", "note")]
         for iteration, row in enumerate(self.rows, 1):
-            known = row.beta is not None and np.isfinite(row.beta)
-            figures = (row.beta, float(ndtr(-row.beta))) if known and row.beta is not None else (None, None)
+            beta = row.beta
+            figures = (beta, float(ndtr(-beta))) if beta is not None and np.isfinite(beta) else (None, None)
             lines.append((iteration, row.objective, *figures, row.volume_fraction, row.note))
         folder.write_text("history.csv", csv_text(lines))
         if self.frames:

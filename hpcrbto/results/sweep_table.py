@@ -1,19 +1,17 @@
 """A sweep's table and curve."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hpcrbto.results.folder import ResultFolder
 from hpcrbto.results.spreadsheet import csv_text
+from hpcrbto.results.summary import best_figures
 
 SWEEP_FILES = frozenset({"sweep.csv", "sweep.png"})
 Row = tuple[str, Any, str, Mapping[str, Any] | None]
 """The value as typed, the value, the point's folder, and its summary if it has one."""
-
-
-def best_figures(summary: Mapping[str, Any]) -> Mapping[str, Any]:
-    return summary["verified"] or summary["estimate"] or {}
 
 
 def write_sweep(folder: ResultFolder, key: str, rows: Sequence[Row]) -> None:
@@ -69,7 +67,8 @@ def _plot(folder: ResultFolder, key: str, rows: Sequence[Any]) -> None:
     axes.set_ylabel(name[0], parse_math=False)
     axes.set_title(rows[0][3]["title"], parse_math=False)
     axes.grid(alpha=0.3)
-    with folder.writing("sweep.png") as partial:
+    with folder.writing("sweep.png") as partial, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # of a title in a script that the font lacks
         figure.savefig(partial, dpi=150, format="png")
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import quote
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
-from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.geometry.mesh import Mesh, in_space
 from hpcrbto.results.folder import ResultFolder
-from hpcrbto.results.summary import RESULT_FORMAT
+from hpcrbto.version import RESULT_FORMAT
 
 # XDMF's name for each kind of cell, and its number in a mixed topology.
 _TOPOLOGIES = {
@@ -30,7 +31,7 @@ def write_series(folder: ResultFolder, frames: Sequence[Mesh], times: Sequence[i
 
 
 def _write(folder: ResultFolder, stem: str, meshes: Sequence[Mesh], times: Sequence[int] | None) -> None:
-    from hpcrbto.results.hdf5 import h5py
+    from hpcrbto.geometry.formats.hdf5 import h5py
 
     root = Element("Xdmf", Version="3.0")
     parent = SubElement(root, "Domain")
@@ -85,10 +86,15 @@ def _fill(grid: Element, mesh: Mesh, store: _Store, prefix: str) -> None:
             values = _storable(field)
             kind = "Scalar" if values.ndim == 1 else "Vector"
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=centre)
-            store.add(attribute, prefix, f"{group}/{name}", values)
+            store.add(attribute, prefix, f"{group}/{_dataset_name(name)}", values)
+
+
+def _dataset_name(field: str) -> str:
+    """A load case may be called anything, but HDF5 parts a name at each slash, and XDMF at a colon."""
+    return quote(field, safe="")
 
 
 def _storable(values: np.ndarray) -> np.ndarray:
     """Floats, and three components in a vector: ParaView takes no other."""
     values = values if values.dtype.kind == "f" else values.astype(float)
-    return np.pad(values, ((0, 0), (0, 1))) if values.ndim == 2 and values.shape[1] == 2 else values
+    return in_space(values) if values.ndim == 2 and values.shape[1] == 2 else values

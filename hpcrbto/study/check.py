@@ -7,9 +7,15 @@ from hpcrbto.job.schema import Job
 from hpcrbto.parallel.signals import Signals
 from hpcrbto.parallel.team import Team
 from hpcrbto.results.summary import plain
-from hpcrbto.study.opening import opened
+from hpcrbto.study.opening import check_methods, opened
 from hpcrbto.study.session import Deaf
 from hpcrbto.study.targets import event_name, targets_of
+
+
+def rehearse(job: Job, world: Team) -> None:
+    """Raises what a run on these ranks would raise before its long work, which may take a solve. Collective."""
+    with opened(job, world, Deaf(), Signals(), None) as (session, problem):
+        check_methods(session, problem)
 
 
 def understand(job: Job, world: Team) -> dict[str, Any]:

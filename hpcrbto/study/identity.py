@@ -2,13 +2,14 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from hpcrbto.errors import InputError
-from hpcrbto.job.read import apply_overrides
+from hpcrbto.job.read import assign
 from hpcrbto.job.schema import JOB_FORMAT, Job
 from hpcrbto.results.folder import PRODUCT_FILES
 from hpcrbto.results.summary import plain
@@ -26,32 +27,41 @@ def _inputs(job: Job) -> dict[str, Path]:
 def refuse_own_input(job: Job, output: Path) -> None:
     """A run clears its folder first, and would then have lost its input and could not resume."""
     for key, path in _inputs(job).items():
-        if path.resolve().parent == output.resolve() and path.resolve().name in PRODUCT_FILES:
-            cause = f"'{path}' would be replaced by this run's own results; choose another folder with -o"
-            raise InputError(f"model.{key}", cause, job.file)
+        for file in _files(key, path):
+            if file.resolve().parent == output.resolve() and file.resolve().name in PRODUCT_FILES:
+                cause = f"'{file}' would be replaced by this run's own results; choose another folder with -o"
+                raise InputError(f"model.{key}", cause, job.file)
 
 
 def _with_files(job: Job, references: dict[str, str]) -> dict[str, Any]:
-    tables = plain(job.source)
+    tables = _without_none(plain(job.source))
     if "function" in references:
         references["function"] += ":" + str(job.model.function).rpartition(":")[2]
     tables["model"] = {key: references.get(key.lower(), value) for key, value in tables["model"].items()}
     return tables
 
 
-def _digest(path: Path) -> str:
+def _files(key: str, path: Path) -> list[Path]:
+    if key == "function":
+        return [path]
+    from hpcrbto.geometry.read import files_of
+
+    return files_of(path)
+
+
+def _digest(files: list[Path]) -> str:
     digest = hashlib.sha256()
-    for file in (path, path.with_suffix(".h5")) if path.suffix.lower() in (".xdmf", ".xmf") else (path,):
-        if file.is_file():
+    for file in files:
+        with suppress(OSError):  # the model says so when it is built
             digest.update(file.read_bytes())
     return digest.hexdigest()
 
 
 def job_hash(job: Job, apart_from: str | None = None) -> str:
     """Of the tables and the content of the files that they name, wherever those lie. One key may be left open."""
-    tables = _with_files(job, {key: _digest(path) for key, path in _inputs(job).items()})
+    tables = _with_files(job, {key: _digest(_files(key, path)) for key, path in _inputs(job).items()})
     if apart_from:
-        apply_overrides(tables, {apart_from: None})
+        assign(tables, apart_from, None)
     relevant = {key: value for key, value in tables.items() if key not in _NO_EFFECT_ON_THE_ANSWER}
     # A checkpoint knows variables and limit states by their position.
     relevant["order"] = [list(getattr(job, key)) for key in ("random", "design", "constraint", "limit_state")]
@@ -61,7 +71,7 @@ def job_hash(job: Job, apart_from: str | None = None) -> str:
 def job_as_run(job: Job) -> str:
     """TOML with the overrides applied, and with absolute paths so that it runs from the result folder."""
     tables = _with_files(job, {key: str(path.resolve()) for key, path in _inputs(job).items()})
-    return tomli_w.dumps({"format": JOB_FORMAT, **_without_none(tables)})
+    return tomli_w.dumps({"format": JOB_FORMAT, **tables})
 
 
 def _without_none(value: Any) -> Any:

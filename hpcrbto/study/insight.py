@@ -16,10 +16,10 @@ from hpcrbto.models.protocol import Analysis
 from hpcrbto.models.variables import stated_variables
 from hpcrbto.modes import Event
 from hpcrbto.optimize.problem import Instance
-from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability import directional, importance
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
-from hpcrbto.reliability.sampling.blocks import seconds_per_sample, shared
+from hpcrbto.reliability.sampling.blocks import seconds_per_sample
+from hpcrbto.study.histograms import histograms
 from hpcrbto.study.influence import (
     Slopes,
     grazing_share,
@@ -40,12 +40,12 @@ _AGREEMENT_IN_BETA = {True: 0.2, False: 0.6}  # by whether the run's own figure 
 _MOST_GRAZING = 0.02
 _MOST_VARIABLES = 1000
 _SAMPLES = range(50, 20_000)
-_MOST_HISTOGRAMS, _BINS = 6, 40
+_TOO_DEAR = "it would have taken too many evaluations of the model"
 
 
 def insight(session: Session, findings: Findings) -> dict[str, Any]:
     """Collective."""
-    evidence = findings.verified or findings.estimate
+    evidence = findings.evidence
     if evidence is None or not session.job.random:
         return {}
     with session.timed("insight"), np.errstate(all="ignore"):
@@ -54,10 +54,10 @@ def insight(session: Session, findings: Findings) -> dict[str, Any]:
             instance = replace(instance, analysis=_Forgiving(instance.analysis))
         allowance = _allowance(session, findings, instance.limit_state())
         count = min(allowance // 3, _SAMPLES.stop)
-        return {
-            **_histograms(session, instance, evidence, count),
-            **_influences(session, findings, instance, allowance - count * (count >= _SAMPLES.start)),
-        }
+        if count < _SAMPLES.start:
+            return {"no_responses": _TOO_DEAR, **_influences(session, findings, instance, allowance)}
+        responses = histograms(session.job, instance, evidence, count)
+        return {"responses": responses, **_influences(session, findings, instance, allowance - count)}
 
 
 class _Forgiving(Analysis):
@@ -80,7 +80,7 @@ class _Forgiving(Analysis):
 def _allowance(session: Session, findings: Findings, limit_state: LimitState) -> int:
     """In evaluations. Those of a user's function are counted against the run's, however quick they seem."""
     job, each = session.job, seconds_per_sample(limit_state)
-    sampled = findings.verified or findings.estimate
+    sampled = findings.evidence
     assert sampled is not None
     earlier = findings.effort.get(
         "evaluations", findings.estimate.evaluations if findings.verified and findings.estimate else 0
@@ -93,7 +93,7 @@ def _allowance(session: Session, findings: Findings, limit_state: LimitState) ->
 
 
 def _influences(session: Session, findings: Findings, instance: Instance, allowance: int) -> dict[str, Any]:
-    event, evidence = headline_event(session, findings), findings.verified or findings.estimate
+    event, evidence = headline_event(session, findings), findings.evidence
     assert evidence is not None
     if not 0 < evidence.of(event).pf < 1:
         return {"no_variables": "β is unbounded, so it does not move with any variable"}
@@ -103,25 +103,14 @@ def _influences(session: Session, findings: Findings, instance: Instance, allowa
     if slopes is None:
         slopes, method = _first_order(findings, instance, event, allowance), "design_points"
     if slopes is None:
-        return {"no_variables": "it would have taken too many evaluations of the model"}
+        return {"no_variables": _TOO_DEAR}
     stated = stated_variables(session.job, findings.problem.model, instance.design.named)
-    found, point = influences(instance.variables, stated, slopes), failure_point(findings, instance, event)
+    found = influences(instance.variables, stated, slopes)
+    point = findings.failure_point(instance.variables.dimension, event)
     for name, (drawn,) in instance.variables.to_physical(point[None]).items() if point is not None else ():
         found[name]["at_failure"] = [drawn.min(), drawn.max()] if drawn.ndim else drawn
     state = {} if isinstance(event, str) else {"limit_state": instance.analysis.modes.names[event]}
     return {"method": method, **state, "variables": found}
-
-
-def failure_point(findings: Findings, instance: Instance, event: Event = "system") -> Array | None:
-    """The most likely one that the run met, in standard normal space."""
-    points = [
-        probability.design_point
-        for estimate in (findings.estimate, findings.verified)
-        if estimate is not None
-        for probability in ((estimate.system, *estimate.states) if isinstance(event, str) else [estimate.of(event)])
-        if probability.design_point is not None and len(probability.design_point) == instance.variables.dimension
-    ]
-    return min(points, key=lambda point: float(np.linalg.norm(point)), default=None)
 
 
 def _over_the_surface(
@@ -169,59 +158,3 @@ def _first_order(findings: Findings, instance: Instance, event: Event, allowance
     return slopes_at_design_points(
         instance, states, np.array(points_met), shares, betas, allowance, searched or dimension <= 3
     )
-
-
-def _histograms(session: Session, instance: Instance, evidence: Estimate, count: int) -> dict[str, Any]:
-    if count < _SAMPLES.start:
-        return {"no_responses": "it would have taken too many evaluations of the model"}
-    analysis, tables = instance.analysis, list(session.job.limit_state.values())
-    shown = sorted(range(len(tables)), key=lambda state: -evidence.states[state].pf)[:_MOST_HISTOGRAMS]
-    shown = [state for state in shown if len(analysis.modes.columns_of(state))]
-
-    def extremes(points: Array) -> Array:
-        """(samples, states, 5): the largest response and ratio, the least margin, and the capacities' range."""
-        samples = instance.variables.to_physical(points)
-        responses, capacities = analysis.respond(samples), analysis.capacity(samples)
-        found = np.empty((len(points), len(shown), 5))
-        for place, state in enumerate(shown):
-            response, capacity = (each[:, analysis.modes.columns_of(state)] for each in (responses, capacities))
-            largest = np.max([response, response / capacity, response - capacity, capacity, -capacity], axis=2)
-            found[:, place] = largest.T * [1, 1, -1, 1, -1]
-        return found
-
-    points = normals(generator(session.job.reliability.seed, "insight/responses"), count, instance.variables.dimension)
-    found = np.concatenate(shared(instance.limit_state(), extremes, points))
-    responses = {}
-    for place, state in enumerate(shown):
-        response, ratio, margin, highest, lowest = found[:, place].T
-        if tables[state].expression is None and highest.max() == lowest.min() < np.inf:
-            histogram = _histogram("response", response, float(highest[0]))
-        elif tables[state].expression is None and lowest.min() > 0:
-            histogram = _histogram("utilisation", ratio, 1.0)
-        else:
-            histogram = _histogram("margin", margin, 0.0)
-        responses[analysis.modes.names[state]] = histogram
-    return {"responses": responses}
-
-
-def _histogram(quantity: str, values: Array, limit: float) -> dict[str, Any]:
-    """One edge lies on the limit. The end bins also hold the outliers, and the failing one what is not finite."""
-    finite = values[np.isfinite(values)]
-    low, fifth, median, ninety_fifth, high = (
-        np.quantile(finite, [1e-4, 0.05, 0.5, 0.95, 1 - 1e-4]) if len(finite) else [limit] * 5
-    )
-    reach = 3 * max(ninety_fifth - fifth, abs(limit - median))
-    low, high = min(max(low, median - reach), limit), max(min(high, median + reach), limit)
-    width = max((high - low) / (_BINS - 2), 1e-5 * abs(limit)) or 1.0
-    below = int((limit - low) / width) + 1
-    places = np.floor((values - limit) / width) if quantity == "margin" else np.ceil((values - limit) / width) - 1
-    places = np.where(np.isnan(places), -np.inf if quantity == "margin" else np.inf, places)
-    return {
-        "quantity": quantity,
-        "limit": limit,
-        "samples": len(values),
-        "quantiles": {"5": fifth, "50": median, "95": ninety_fifth},
-        "start": limit - below * width,
-        "width": width,
-        "counts": np.bincount(np.clip(places + below, 0, _BINS - 1).astype(int), minlength=_BINS),
-    }

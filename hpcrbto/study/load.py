@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcrbto.errors import InputError
-from hpcrbto.job.read import Overrides, apply_overrides, read_tables
+from hpcrbto.job.read import Overrides, assign, key_parts, read_tables, settings_of
+from hpcrbto.job.rules import refuse_idle_definitions
 from hpcrbto.job.schema import Job
 from hpcrbto.study.options import choices_of
 from hpcrbto.study.targets import check_targets
@@ -33,7 +34,8 @@ def load_job(path: str | os.PathLike[str] | Mapping[str, Any], overrides: Overri
     file = "" if isinstance(path, Mapping) else os.fspath(path)
     with blaming(file):
         tables = copy.deepcopy(dict(path)) if isinstance(path, Mapping) else read_tables(Path(file))
-        apply_overrides(tables, overrides or ())
+        added = [key_parts(key) for key, value in settings_of(overrides or ()) if assign(tables, key, value)]
         job = Job.from_dict(tables, file)
+        refuse_idle_definitions(job, [parts[1] for parts in added if len(parts) == 2 and parts[0] == "define"])
         check_targets(job, choices_of(job))
     return job

@@ -10,7 +10,7 @@ from hpcrbto.parallel.signals import Signals
 from hpcrbto.parallel.team import Team
 from hpcrbto.results.folder import ResultFolder
 from hpcrbto.results.history import History
-from hpcrbto.study.assemble import problem_of
+from hpcrbto.study.assemble import problem_of, refuse_unsuitable
 from hpcrbto.study.clock import Clock
 from hpcrbto.study.groups import ranks_for
 from hpcrbto.study.idle import idle_keys
@@ -41,3 +41,11 @@ def opened(
             problem = problem_of(job, replace(ranks, groups=groups, singles=singles))
         task = first_task(session, problem) if job.optimize else None
         yield replace(session, idle=idle_keys(job, choices, task)), problem
+
+
+def check_methods(session: Session, problem: Problem) -> None:
+    """Apart from the other checks, since it takes a first solve, which `check` promises not to make."""
+    choices = session.choices
+    for key, method in (("method", choices.method), ("gradient_method", choices.gradient_method)):
+        if method and method.name != "auto" and session.job.random:
+            refuse_unsuitable(method, key, problem.at(problem.start).limit_state())

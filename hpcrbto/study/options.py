@@ -8,7 +8,8 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from hpcrbto.errors import InputError, suggestion
-from hpcrbto.job.fields import first_fault, lower_case
+from hpcrbto.job.fields import first_fault, listed, lower_case
+from hpcrbto.job.magnitudes import LARGEST_IN_A_STRUCTURE, check_magnitude
 from hpcrbto.job.schema import Job
 from hpcrbto.job.settings import Choice
 from hpcrbto.optimize.strategies.table import STRATEGIES, strategy
@@ -77,13 +78,19 @@ class Catalogue:
         keys = {key: lower_case(value) for key, value in (loose | own_table).items()}
         if not keys:
             return Chosen(name, module, module.Options())
+
+        def path(key: str) -> str:
+            table = f"{self.table}.{name}" if key.split("[")[0] in own_table else self.table
+            return f"{table}.{key}".rstrip(".")
+
+        for key, value in keys.items():
+            for entry in listed(value):
+                check_magnitude(path(key), "", entry, LARGEST_IN_A_STRUCTURE)
         try:
             return Chosen(name, module, TypeAdapter(module.Options).validate_python(keys))
         except ValidationError as error:
             fault = first_fault(error)
-            key = fault.key.split(".")[0]  # what follows names a branch of a union
-            table = f"{self.table}.{name}" if key.split("[")[0] in own_table else self.table
-            raise InputError(f"{table}.{key}".rstrip("."), fault.cause) from None
+            raise InputError(path(fault.key.split(".")[0]), fault.cause) from None  # the rest names a union's branch
 
 
 METHOD_CATALOGUE = Catalogue("reliability", "method", METHODS, method)

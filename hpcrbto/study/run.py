@@ -18,13 +18,13 @@ from hpcrbto.results.checkpoint import Checkpoint, read_checkpoint
 from hpcrbto.results.folder import ResultFolder
 from hpcrbto.results.lock import locked
 from hpcrbto.results.report.page import write_report
-from hpcrbto.results.summary import Result, plain, write_summary
+from hpcrbto.results.result import Result, result_of
+from hpcrbto.results.summary import plain, write_summary
 from hpcrbto.results.xdmf import write_design
 from hpcrbto.study.analysis import analyse
-from hpcrbto.study.assemble import refuse_unsuitable
 from hpcrbto.study.identity import job_as_run, job_hash, refuse_own_input
-from hpcrbto.study.insight import failure_point, insight
-from hpcrbto.study.opening import opened
+from hpcrbto.study.insight import insight
+from hpcrbto.study.opening import check_methods, opened
 from hpcrbto.study.optimisation import optimise
 from hpcrbto.study.session import Deaf, Findings, Listener, Session
 from hpcrbto.study.summary import heading, summarise
@@ -36,6 +36,8 @@ def run(job: Job, output: str | os.PathLike[str] | None = None, comm: Any = None
     Collective over `comm`, an mpi4py communicator; without one, this process works alone. Every rank gets the result.
     `fresh` is as `--fresh`. Raises `InputError` for a job or a folder that cannot be used.
     """
+    if not isinstance(job, Job):
+        raise TypeError(f"run() takes a Job, not a {type(job).__name__}; make one with hpcrbto.load_job")
     world = own_team(comm)
     result, _ = run_study(job, None if output is None else Path(output), world, Deaf(), Signals(), fresh)
     return world.broadcast(result)
@@ -51,12 +53,14 @@ def run_study(
     warm_start: Outcome | None = None,
 ) -> tuple[Result, Outcome | None]:
     """Collective. Only rank 0's result has the design's arrays. The outcome can warm-start other targets."""
-    folder = ResultFolder(output, job_hash(job)) if output else None
+    identity = job_hash(job)
+    folder = ResultFolder(output, identity) if output else None
     if folder:
         refuse_own_input(job, folder.path)
         on_root(world, lambda: folder.check(fresh))
     with opened(job, world, listener, signals, folder) as (session, problem), ExitStack() as stack:
-        _check_methods(session, problem)
+        session = replace(session, job_hash=identity)
+        check_methods(session, problem)
         # Only now, so that a bad job leaves the folder as it was.
         checkpoint = on_root(world, lambda: _take_over(folder, job, fresh, stack)) if folder else Checkpoint()
         session.journal.resume(checkpoint)
@@ -77,14 +81,6 @@ def run_study(
             summary, shape = heading(session, "interrupted") | {"warnings": [f"stopped by {stop}"]}, None
         summary["warnings"] += checkpoint.warnings
         return _conclude(session, summary, shape, folder), outcome
-
-
-def _check_methods(session: Session, problem: Problem) -> None:
-    """Apart from the other checks, since it takes a first solve, which `check` promises not to make."""
-    choices = session.choices
-    for key, method in (("method", choices.method), ("gradient_method", choices.gradient_method)):
-        if method and method.name != "auto" and session.job.random:
-            refuse_unsuitable(method, key, problem.at(problem.start).limit_state())
 
 
 def _carried_over(outcome: Outcome | None, problem: Problem) -> Outcome | None:
@@ -122,10 +118,10 @@ def _conclude(session: Session, summary: dict[str, Any], shape: Mesh | None, fol
             write_summary(writes, summary)  # last: a folder with a summary is complete
         if summary["status"] != "interrupted":
             writes.drop_checkpoints()
-    return Result.of(session.world.broadcast(summary), shape, folder.path if folder else None)
+    return result_of(session.world.broadcast(summary), shape, folder.path if folder else None)
 
 
 def _shape(findings: Findings) -> Mesh | None:
     instance = findings.problem.at(findings.x)
-    mean, point = instance.variables.means(), failure_point(findings, instance)
+    mean, point = instance.variables.means(), findings.failure_point(instance.variables.dimension)
     return instance.analysis.shape(mean, mean if point is None else instance.variables.to_physical(point[None]))

@@ -6,8 +6,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from hpcrbto.arrays import Array
 from hpcrbto.job.schema import Job
+from hpcrbto.modes import Event
 from hpcrbto.optimize.interface import Step, Target
 from hpcrbto.optimize.problem import Problem
 from hpcrbto.parallel.team import Team
@@ -41,6 +44,7 @@ class Session:
     journal: Keeper
     listener: Listener
     history: History
+    job_hash: str = ""  # as it was at the start: the files that the job names may change during a run
     idle: tuple[str, ...] = ()  # warnings of keys that have no effect
     seconds: dict[str, float] = field(default_factory=dict)
     start: float = field(default_factory=time.perf_counter)
@@ -76,3 +80,19 @@ class Findings:
     warnings: tuple[str, ...] = ()
     gap: float | None = None
     effort: dict[str, int] = field(default_factory=dict)  # counts for the summary
+
+    @property
+    def evidence(self) -> Estimate | None:
+        """The estimate that the verdict rests on."""
+        return self.verified or self.estimate
+
+    def failure_point(self, dimension: int, event: Event = "system") -> Array | None:
+        """The most likely one that the run met, in the standard normal space of that dimension."""
+        points = [
+            probability.design_point
+            for estimate in (self.estimate, self.verified)
+            if estimate is not None
+            for probability in ((estimate.system, *estimate.states) if isinstance(event, str) else [estimate.of(event)])
+            if probability.design_point is not None and len(probability.design_point) == dimension
+        ]
+        return min(points, key=lambda point: float(np.linalg.norm(point)), default=None)

@@ -9,10 +9,10 @@ from hpcrbto.modes import Event
 from hpcrbto.optimize.interface import Target
 from hpcrbto.optimize.problem import Instance
 from hpcrbto.reliability.interface import Estimate, Probability
-from hpcrbto.results.summary import RESULT_FORMAT, versions
-from hpcrbto.study.identity import job_hash
+from hpcrbto.results.summary import versions
 from hpcrbto.study.session import Findings, Session
 from hpcrbto.study.targets import scope_events, scope_of
+from hpcrbto.version import RESULT_FORMAT
 
 _MOST_COPIES_LISTED = 200  # of a `per` variable in a design point; the field itself shows in design.xdmf
 
@@ -60,7 +60,7 @@ def heading(session: Session, status: str) -> dict[str, Any]:
         "ranks": session.world.size,
         "seconds": session.seconds,
         "seed": job.reliability.seed,
-        "job_hash": job_hash(job),
+        "job_hash": session.job_hash,
         "versions": versions(),
     }
 
@@ -74,7 +74,7 @@ def _objective_name(session: Session) -> str:
 
 def headline_event(session: Session, findings: Findings) -> Event:
     """The scope's event; under `each`, the limit state that is closest to missing its target."""
-    events, evidence = scope_events(session.job), findings.verified or findings.estimate
+    events, evidence = scope_events(session.job), findings.evidence
     if evidence is None or not events:
         return events[0] if events else "system"
     asked = {target.event: target.beta for target in findings.targets}

@@ -18,7 +18,7 @@ from hpcrbto.results.folder import ResultFolder
 from hpcrbto.results.lock import locked
 from hpcrbto.results.summary import read_summary
 from hpcrbto.results.sweep_table import SWEEP_FILES, write_sweep
-from hpcrbto.study.check import understand
+from hpcrbto.study.check import rehearse
 from hpcrbto.study.identity import job_hash, refuse_own_input
 from hpcrbto.study.run import run_study
 from hpcrbto.study.session import Deaf, Listener
@@ -56,7 +56,7 @@ def sweep(
         refuse_own_input(point.job, folder.path)
     on_root(world, lambda: _check(table, folders, fresh))
     for point in points[:1] if warm else points:
-        understand(point.job, world)
+        rehearse(point.job, world)
     with ExitStack() as stack:
         summaries = on_root(world, lambda: _begin(table, folders, fresh, stack))
         pending = [index for index, summary in enumerate(summaries) if summary is None]

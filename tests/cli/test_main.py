@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from hpcrbto.cli.main import main
 from tests.running import JOBS, command, environment, run_job
 
 SMALL = "model.grid.nodes=[5, 3]"
@@ -24,6 +25,18 @@ def test_bad_input_on_two_ranks_gives_one_line_and_code_2(tmp_path, words, messa
     assert done.returncode == 2
     assert len(done.stderr.splitlines()) == 1 and message in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["run", "job.toml", "--fre"], "unrecognized arguments: --fre"),
+        (["run", "job.toml", "-o", ""], "--output: is empty"),
+        (["example", "--force"], "--force: needs the NAME"),
+    ],
+)
+def test_an_argument_is_neither_guessed_nor_ignored(words, message, capsys):
+    assert main(words) == 2 and message in capsys.readouterr().err
 
 
 def test_check_counts_the_bridge():

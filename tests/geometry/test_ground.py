@@ -36,8 +36,6 @@ def test_the_bars_are_the_pairs_with_no_node_between_them(nodes, level):
     ground = ground_structure([2.0, 0.3, 7.0][: len(nodes)], nodes, level)
     assert as_places(ground) == sorted(every_pair(nodes, level))
     assert count_bars(nodes, level) == ground.count
-    spans = np.diff(ground.points[ground.bars()], axis=1)
-    assert ground.total_length == pytest.approx(np.linalg.norm(spans, axis=2).sum())
 
 
 def test_the_blocks_of_three_ranks_hold_every_bar_once():

@@ -269,3 +269,12 @@ def test_med_families_become_named_groups(tmp_path):
     meshio.write(tmp_path / "a.med", written)
     groups = read_mesh(tmp_path / "a.med").groups
     assert (groups["all"].elements.tolist(), groups["upper"].elements.tolist()) == ([0, 1], [1])
+
+
+@pytest.mark.parametrize(
+    ("x", "cause"), [(1e300, "coordinate beyond the limit"), (1e-300, "spans less than the limit")]
+)
+def test_a_mesh_whose_size_the_arithmetic_cannot_bear_is_refused(tmp_path, x, cause):
+    (tmp_path / "a.inp").write_text(f"*Node\n1, 0, 0\n2, {x}, 0\n*Element, type=T2D2\n1, 1, 2\n")
+    with pytest.raises(InputError, match=cause):
+        read_mesh(tmp_path / "a.inp")

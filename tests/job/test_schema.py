@@ -68,6 +68,14 @@ def bridge(tmp_path):
         ("reliability={method='mcs', divisions=4}", "reliability.divisions: the method 'mcs' would ignore this key"),
         ("reliability.polytope.divisons=4", "reliability.polytope.divisons: unknown key; did you mean 'divisions'?"),
         ("reliability={method='polytope', divisions=0}", "reliability.divisions: "),
+        ("model.grid.size=[1e300, 1]", "model.grid.size[1]: holds a number beyond the limit of 1e+30"),
+        ("model.grid.size=[1, 1e-300]", "model.grid.size[2]: 1e-300 is closer to 0 than the limit of 1e-30"),
+        ("load[1].force=[0, '1e200 * F1']", "load[1].force[2]: holds a number beyond the limit"),
+        ("random.F.std=1e-200", "random.F.std: 1e-200 is closer to 0"),
+        ("model.grid.nodes=[5, 1e300]", "model.grid.nodes[2]: 1e+300 is beyond the largest whole number"),
+        ("reliability={method='polytope', max_radius=inf}", "reliability.max_radius: holds a number beyond"),
+        ('model.design="old\\results"', "model.design: must name a file, not 'old\\results'; write a path with /"),
+        ('load[1].case="a\\u0001"', "load[1].case: must be a name on one line"),
         ("format=2", "this version reads job format 1"),
     ],
 )
@@ -105,11 +113,14 @@ def _keywords_in_upper_case(text):
         BRIDGE.replace("\n", "\r").encode(),
         codecs.BOM_UTF8 + BRIDGE.encode(),
         BRIDGE.encode("utf-16"),
+        BRIDGE.encode("utf-16-le"),
+        BRIDGE.encode("utf-32"),
+        codecs.BOM_UTF8 + BRIDGE.encode("cp1252"),
         BRIDGE.encode("cp1252"),
         BRIDGE.replace(" = ", "\N{NO-BREAK SPACE}= ").encode(),
         _keywords_in_upper_case(BRIDGE).encode(),
     ],
-    ids=["crlf", "cr", "bom", "utf-16", "cp1252", "no-break-space", "upper-case"],
+    ids=["crlf", "cr", "bom", "utf-16", "no-bom", "utf-32", "false-bom", "cp1252", "no-break-space", "upper-case"],
 )
 def test_a_job_reads_the_same_however_it_was_saved(bridge, saved):
     clean = load_job(bridge)
@@ -129,3 +140,23 @@ def test_a_job_from_a_dict_is_frozen_and_leaves_the_dict_alone():
     assert job.title == "changed" and "title" not in tables
     with pytest.raises(ValueError, match="frozen"):
         job.title = "again"
+
+
+def test_round_off_and_a_formulas_large_constants_are_no_fault(bridge):
+    assert load_job(bridge, ["load[1].force=['cos(pi / 2)^2', '-F1']"]).load[0].force[0].constant < 1e-30
+    fatigue = {"model": {"kind": "formula"}, "limit_state": {"g": {"expression": "1e46 / 2e8^5"}}}
+    assert load_job(fatigue | {"define": {"K": 1e46}}).define["K"].constant == 1e46
+
+
+def test_an_override_of_a_misspelt_definition_is_refused(bridge):
+    bridge.write_text(BRIDGE.replace("young = 1.0", 'young = "modulus"') + "[define]\nmodulus = 1", encoding="utf-8")
+    with pytest.raises(InputError, match=r"define\.modulos: is set, but no expression uses it; did you mean 'modulus'"):
+        load_job(bridge, ["define.modulos=2"])
+    assert load_job(bridge, ["define.half=3", "define.modulus=2 * half"]).material.young.constant == 6
+
+
+def test_in_a_dict_none_leaves_a_key_out_and_a_path_names_a_file(bridge, tmp_path):
+    job = load_job(bridge, {"model.grid": None, "model.mesh": tmp_path / "bars.inp", "optimize": None})
+    assert job.path(job.model.mesh) == tmp_path / "bars.inp" and job.optimize is None
+    with pytest.raises(InputError, match=r"random\.F\.mean: is missing"):
+        load_job(bridge, {"random.F.mean": None})

@@ -15,7 +15,7 @@ from hpcrbto.errors import InputError
 from hpcrbto.geometry.mesh import Cells, Mesh
 from hpcrbto.results.export.outline import plate_of
 from hpcrbto.results.export.table import export
-from tests.results.designs import HOSTILE, TRUSS, changed
+from tests.results.designs import CERTAIN, HOSTILE, TRUSS, changed
 from tests.running import command
 
 
@@ -92,17 +92,31 @@ def test_the_svg_is_xml_with_the_title_as_text(result, tmp_path, name):
 
 
 def test_a_load_case_of_any_name_stays_text_in_every_format(tmp_path):
-    loads = [{"node": 3, "force": [1.0, 0.0], "case": HOSTILE}, {"node": 3, "force": [0.0, 1.0], "case": "snow"}]
+    cases = [HOSTILE, "снег", "вода", "ULS", "ULS/2", "ULS: 3 "]
+    loads = [{"node": 3, "force": [1.0, float(size)], "case": case} for size, case in enumerate(cases)]
     job = changed(TRUSS, load=loads, support=[{"node": [1, 2]}], random={})
     job["model"] = {"kind": "truss", "nodes": [[0, 0], [1, 0], [0, 1]], "bars": [[1, 3], [2, 3]], "area": 1e-4}
     hpcrbto.run(hpcrbto.load_job({key: job[key] for key in job.keys() - {"optimize", "random"}}), tmp_path / "run")
     for suffix in ("vtu", "inp", "csv"):
         export(tmp_path / "run", tmp_path / f"design.{suffix}")
     design, copy = meshio.read(tmp_path / "run" / "design.xdmf"), meshio.read(tmp_path / "design.vtu")
-    assert f"load_case_{HOSTILE}" in copy.point_data
+    assert [copy.point_data[f"load_case_{case}"][2, 1] for case in cases] == list(range(len(cases)))
     assert all(np.array_equal(values, copy.point_data[name]) for name, values in design.point_data.items())
     assert all(np.array_equal(values, copy.cell_data[name]) for name, values in design.cell_data.items())
-    assert (tmp_path / "design.inp").read_text().count("*STEP") == 2
+    assert (tmp_path / "design.inp").read_text().count("*STEP") == len(cases)
+
+
+def test_a_deck_that_lacks_load_cases_says_so(tmp_path):
+    loads = [{"where": "x == 2", "force": [1.0, size], "case": size} for size in (1, 2)]
+    hpcrbto.run(hpcrbto.load_job(changed(CERTAIN, load=loads)), tmp_path / "run")
+    assert "only one of the job's 2 load cases" in export(tmp_path / "run", tmp_path / "plate.inp")[0]
+
+
+def test_an_stl_says_where_its_digits_thicken_a_bar(tmp_path):
+    model = {"kind": "truss", "nodes": [[5e5, 0], [5e5, 10]], "bars": [[1, 2]], "area": 1e-3}
+    job = {"model": model, "material": {"young": 1}, "support": [{"node": 1}], "load": [{"node": 2, "force": [0, 1]}]}
+    hpcrbto.run(hpcrbto.load_job(job), tmp_path / "run")
+    assert "1 bar(s) are thickened" in export(tmp_path / "run", tmp_path / "bar.stl")[0]
 
 
 def test_a_file_is_replaced_only_when_asked(result, tmp_path):
@@ -120,6 +134,7 @@ def test_what_cannot_be_exported_is_refused_and_leaves_no_file(result, tmp_path)
     for folder, file, cause in (
         (result("TRUSS"), "a.step", "use one of .csv"),
         (result("FORMULA"), "a.stl", "no structure"),
+        (result("TRUSS"), "a" * 300 + ".stl", "cannot be written"),
         (tmp_path, "a.stl", "not a result folder"),
     ):
         with pytest.raises(InputError, match=cause):

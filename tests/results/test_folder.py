@@ -1,3 +1,6 @@
+import json
+
+import h5py
 import pytest
 
 import hpcrbto
@@ -62,3 +65,55 @@ def test_a_file_in_the_folders_place_is_refused(tmp_path):
     (tmp_path / "file").write_text("")
     with pytest.raises(hpcrbto.InputError, match="is a file"):
         run(tmp_path / "file" / "below")
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+def test_a_folder_of_a_later_format_is_left_alone(tmp_path, fresh):
+    run(tmp_path)
+    manifest = tmp_path / ".hpcrbto.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 2}))
+    before = contents(tmp_path)
+    with pytest.raises(hpcrbto.InputError, match="has result format 2, but this version reads format 1"):
+        run(tmp_path, fresh=fresh)
+    assert contents(tmp_path) == before
+
+
+def tie(**model):
+    tables = {"material": {"young": 1}, "support": [{"at": [0, 0]}], "load": [{"at": [1, 0], "force": [1, 0]}]}
+    return hpcrbto.load_job({"model": {"kind": "truss", **model}, **tables})
+
+
+def test_a_design_of_a_later_format_is_refused(tmp_path):
+    hpcrbto.run(tie(nodes=[[0, 0], [1, 0]], bars=[[1, 2]], area=1), tmp_path)
+    with h5py.File(tmp_path / "design.h5", "r+") as file:
+        file.attrs["format"] = 2
+    with pytest.raises(hpcrbto.InputError, match=r"model\.design: .* has result format 2"):
+        hpcrbto.run(tie(design=tmp_path / "design.xdmf"))
+
+
+XDMF = """<Xdmf><Domain><Grid><Topology TopologyType="Polyline"><DataItem NumberType="Int">0 1</DataItem></Topology>
+<Geometry GeometryType="XY"><DataItem Format="HDF">part:/points</DataItem></Geometry></Grid></Domain></Xdmf>"""
+
+
+@pytest.mark.parametrize(
+    ("name", "main", "part"),
+    [
+        ("a.inp", "*Heading\n*Include, input=part\n", "*Node\n1, 0, 0\n2, 1, 0\n*Element, type=T2D2\n1, 1, 2\n"),
+        ("a.bdf", "INCLUDE 'part'\n", "GRID,1,,0.,0.,0.\nGRID,2,,1.,0.,0.\nCROD,1,1,1,2\n"),
+        ("a.xdmf", XDMF, None),
+    ],
+    ids=["abaqus", "nastran", "xdmf"],
+)
+def test_a_change_in_a_file_that_the_mesh_includes_makes_another_job(tmp_path, name, main, part):
+    (tmp_path / name).write_text(main)
+    if part:
+        (tmp_path / "part").write_text(part)
+    else:
+        with h5py.File(tmp_path / "part", "w") as file:
+            file["points"] = [[0.0, 0.0], [1.0, 0.0]]
+    job = tie(mesh=tmp_path / name, area=1)
+    hpcrbto.run(job, tmp_path / "out")
+    with (tmp_path / "part").open("a") as file:
+        file.write("\n")
+    with pytest.raises(hpcrbto.InputError, match="another job"):
+        hpcrbto.run(job, tmp_path / "out")

@@ -31,7 +31,7 @@ def run(job, *overrides, folder=None, fresh=False):
             ["reliability.verify=false", "reliability.verify_evaluations=9"],
             ["reliability.verify_evaluations"],
         ),
-        (SAMPLING, ["design.d.start=1", "define.twice=2*d"], ["design.d"]),
+        (SAMPLING, ["design.d.start=1", "define={twice = '2 * d'}"], ["design.d"]),
         (NOTHING_RANDOM, ["reliability.method=mcs"], ["[reliability]"]),
         (GENERAL, ["optimize.calibrate=true", "reliability.gradient_method=form"], []),
         (GENERAL, ["optimize.calibrate=true", "reliability.verify=false"], ["optimize.calibrate"]),

@@ -27,6 +27,20 @@ def test_values_split_at_commas_outside_brackets():
     )
 
 
+def test_a_comma_or_a_bracket_in_quotes_belongs_to_its_value():
+    assert split_values("""model.mesh="a, b.msh",'c(.msh',it's.msh,d's.msh""")[1] == [
+        '"a, b.msh"',
+        "'c(.msh'",
+        "it's.msh",
+        "d's.msh",
+    ]
+
+
+def test_an_override_of_the_swept_key_is_refused(tmp_path):
+    done = command("sweep", JOBS / "bridge.toml", "load[1].at=[0,0]", "--set", "Load.1.at=[1,0]", cwd=tmp_path)
+    assert done.returncode == 2 and "--set: would have no effect" in done.stderr
+
+
 def test_a_stopped_sweep_resumes_and_gives_a_rising_verified_curve(tmp_path):
     words = ["sweep", JOBS / "bridge.toml", "optimize.beta=2,2.5,3", "-o", tmp_path, *SMALL]
     assert command(*words, "--set", "run.time_limit=1e-6").returncode == 75
@@ -89,6 +103,14 @@ def test_a_fresh_sweep_that_is_stopped_leaves_no_old_point_in_the_way(tmp_path):
     assert swept(tmp_path, [1, 2], "random.u.std=2", "run.time_limit=1e-6", fresh=True) == ["interrupted", None]
     swept(tmp_path, [1, 2], "random.u.std=2")
     assert [float(row["beta"]) for row in rows(tmp_path)] == pytest.approx([0.5, 1])
+
+
+@pytest.mark.parametrize("fault", ["parallel.group_size=2", "reliability={method='sml', reference=[1, 1]}"])
+def test_a_bad_sweep_with_fresh_removes_nothing(tmp_path, fault):
+    swept(tmp_path, [1, 2])
+    with pytest.raises(InputError, match=r"parallel\.group_size|reliability\.method"):
+        swept(tmp_path, [1, 2], fault, fresh=True)
+    assert len(rows(tmp_path)) == 2 and (tmp_path / "at-2" / "summary.json").exists()
 
 
 def test_the_time_limit_is_that_of_the_whole_sweep(tmp_path, monkeypatch):

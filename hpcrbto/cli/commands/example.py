@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpcrbto.cli import exit_codes
+from hpcrbto.errors import InputError
 
 if TYPE_CHECKING:
     from hpcrbto.parallel.team import Team
@@ -24,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace, world: "Team") -> int:
     from hpcrbto.parallel.team import on_root
 
+    if arguments.force and not arguments.name:
+        raise InputError("--force", "needs the NAME of an example to write")
     on_root(world, lambda: _write(arguments) if arguments.name else _list())
     return exit_codes.DONE
 

@@ -1,24 +1,26 @@
 """Run a job for each value of a key, and write a table and a curve."""
 
 import argparse
+import re
 import sys
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcrbto.cli import exit_codes
-from hpcrbto.cli.job_arguments import add_job, add_output
+from hpcrbto.cli.job_arguments import add_job, add_output, output_of
 from hpcrbto.errors import InputError
 from hpcrbto.parallel.signals import Signals
 
 if TYPE_CHECKING:
     from hpcrbto.parallel.team import Team
 
+_QUOTED_OR_LETTER = re.compile(r"""(?<!\w)(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DOTALL)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_job(parser)
     parser.add_argument("values", metavar="KEY=V1,V2,…", help="such as optimize.beta=2,2.5,3")
-    add_output(parser, "results/<the job's stem>-sweep")
+    add_output(parser, "-sweep")
 
 
 def execute(arguments: argparse.Namespace, world: "Team") -> int:
@@ -28,16 +30,18 @@ def execute(arguments: argparse.Namespace, world: "Team") -> int:
 
 def _sweep(arguments: argparse.Namespace, world: "Team", signals: Signals) -> int:
     from hpcrbto.cli.progress import Lines
-    from hpcrbto.job.read import toml_value
+    from hpcrbto.job.read import key_parts, settings_of, toml_value
     from hpcrbto.parallel.team import on_all
     from hpcrbto.study.load import load_job
     from hpcrbto.study.session import Deaf
     from hpcrbto.study.sweep import Point, sweep
 
     key, labels = split_values(arguments.values)
+    if any(key_parts(overridden) == key_parts(key) for overridden, _ in settings_of(arguments.overrides)):
+        raise InputError("--set", f"would have no effect on {key}, which the sweep sets")
     jobs = on_all(world, lambda: [load_job(arguments.job, [*arguments.overrides, f"{key}={text}"]) for text in labels])
     points = [Point(text, toml_value(text), job) for text, job in zip(labels, jobs, strict=True)]
-    output = Path(arguments.output or Path("results") / f"{Path(arguments.job).stem}-sweep")
+    output = output_of(arguments)
     summaries = sweep(key, points, output, world, Deaf() if arguments.quiet else Lines(), signals, arguments.fresh)
     for label, summary in zip(labels, summaries, strict=True) if world.rank == 0 else ():
         if not arguments.quiet:
@@ -50,15 +54,15 @@ def _sweep(arguments: argparse.Namespace, world: "Team", signals: Signals) -> in
 
 
 def split_values(text: str) -> tuple[str, list[str]]:
-    """At the commas that stand outside brackets, so that a value may be a list or an expression."""
+    """At the commas that stand outside brackets and quotes, so that a value may be a list, an expression or text."""
     key, _, listing = text.partition("=")
     labels, depth = [""], 0
-    for letter in listing:
-        depth += (letter in "([{") - (letter in ")]}")
-        if letter == "," and depth == 0:
+    for piece in _QUOTED_OR_LETTER.findall(listing):
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        if piece == "," and depth == 0:
             labels.append("")
         else:
-            labels[-1] += letter
+            labels[-1] += piece
     labels = [label.strip() for label in labels]
     if not key.strip() or not all(labels):
         raise InputError("", f"expected KEY=V1,V2,…, such as optimize.beta=2,2.5,3, not '{text}'")
@@ -66,7 +70,7 @@ def split_values(text: str) -> tuple[str, list[str]]:
 
 
 def _outcome(summary: Mapping[str, Any] | None) -> str:
-    from hpcrbto.results.sweep_table import best_figures
+    from hpcrbto.results.summary import best_figures
 
     if summary is None:
         return "not started"

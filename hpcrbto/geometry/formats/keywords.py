@@ -56,7 +56,7 @@ class Keyword:
 def keywords(path: Path) -> Iterator[Keyword]:
     """In order, with included files in place and numeric *PARAMETERs filled in."""
     parameters: dict[str, str] = {}
-    for header, lines in _paragraphs(_lines((path,))):
+    for header, lines in _paragraphs(_lines((path,), [])):
         name, options = _header(header)
         if name == "PARAMETER":
             for line in lines:
@@ -65,6 +65,13 @@ def keywords(path: Path) -> Iterator[Keyword]:
         elif parameters:
             lines = [re.sub(r"<(\w+)>", lambda found: parameters.get(found[1], found[0]), line) for line in lines]
         yield Keyword(name, options, lines)
+
+
+def included(path: Path) -> list[Path]:
+    found: list[Path] = []
+    if "input" in decode(path.read_bytes()).lower():
+        list(_lines((path,), found))
+    return found
 
 
 def _split(line: str) -> list[str]:
@@ -83,7 +90,8 @@ def _packed(word: str) -> str:
     return "".join(word.split()).upper()
 
 
-def _lines(chain: tuple[Path, ...]) -> Iterator[str]:
+def _lines(chain: tuple[Path, ...], found: list[Path]) -> Iterator[str]:
+    """With included files in place, which are noted in `found`."""
     for line in map(str.strip, decode(chain[-1].read_bytes()).split("\n")):
         if not line.startswith("*"):
             if line.strip(", \t"):
@@ -93,7 +101,8 @@ def _lines(chain: tuple[Path, ...]) -> Iterator[str]:
             if name != "INCLUDE":
                 yield line
             if "INPUT" in options and name in ("INCLUDE", "NODE", "ELEMENT", "NSET", "ELSET"):
-                yield from _lines((*chain, included_file(options["INPUT"], chain)))
+                found.append(included_file(options["INPUT"], chain))
+                yield from _lines((*chain, found[-1]), found)
 
 
 def _paragraphs(lines: Iterator[str]) -> Iterator[tuple[str, list[str]]]:

@@ -49,7 +49,7 @@ def read(path: Path) -> RawMesh:
     elements: dict[str, list[list[int]]] = defaultdict(list)
     systems: dict[int, _Card] = {}
     default_system, previous = 0, ""
-    for card in _cards(_bulk(list(_lines((path,))))):
+    for card in _cards(_bulk(list(_lines((path,), [])))):
         fields = card.fields + [""] * (8 - len(card.fields))
         try:
             if card.name == "GRID":
@@ -84,6 +84,13 @@ def read(path: Path) -> RawMesh:
     return RawMesh(points, blocks, numbers, tags=tags)
 
 
+def included(path: Path) -> list[Path]:
+    found: list[Path] = []
+    if "include" in decode(path.read_bytes()).lower():
+        list(_lines((path,), found))
+    return found
+
+
 def _element(card: _Card) -> tuple[str, list[int]]:
     """The kind, and the element's number, property and nodes."""
     kind, number = _KINDS[card.name], int(card.fields[0])
@@ -98,8 +105,8 @@ def _element(card: _Card) -> tuple[str, list[int]]:
     return kind, [number, int(card.fields[1] or number), *nodes]
 
 
-def _lines(chain: tuple[Path, ...]) -> Iterator[str]:
-    """Upper-case lines with no comments, and included files in place."""
+def _lines(chain: tuple[Path, ...], found: list[Path]) -> Iterator[str]:
+    """Upper-case lines with no comments, and included files in place, which are noted in `found`."""
     lines = iter(decode(chain[-1].read_bytes()).split("\n"))
     for line in lines:
         if line.lstrip()[:7].upper() == "INCLUDE":
@@ -107,7 +114,8 @@ def _lines(chain: tuple[Path, ...]) -> Iterator[str]:
             while name.startswith("'") and name.count("'") == 1:
                 name += next(lines, "'").strip()
             name = name.split("'")[1] if name.startswith("'") else name.partition("$")[0]
-            yield from _lines((*chain, included_file(name, chain)))
+            found.append(included_file(name, chain))
+            yield from _lines((*chain, found[-1]), found)
         elif (text := line.partition("$")[0].rstrip()) and not text.startswith(("//", "#")):
             yield text.upper()
 

@@ -1,6 +1,5 @@
 """A mesh as its file has it, before it is checked and tidied, and what all readers need to build one."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
+from hpcrbto.text import decoded
 
 Label = str | int
 
@@ -56,21 +56,7 @@ def unknown_fault(name: str) -> MeshFault:
 
 
 def decode(data: bytes) -> str:
-    """Text in any usual encoding, with plain line ends and spaces."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32", errors="replace")
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors="replace")
-    elif len(data) > 3 and (data[1] == data[3] == 0 or data[0] == data[2] == 0):
-        text = data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
-    else:
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text)
-    return text.replace("\ufeff", "").replace("\xa0", " ").replace("\N{MINUS SIGN}", "-").rstrip("\x1a\0")
+    return decoded(data).replace("\N{MINUS SIGN}", "-")
 
 
 def included_file(name: str, chain: tuple[Path, ...]) -> Path:

@@ -1,6 +1,5 @@
 """XDMF 2 and 3: our own designs, and meshes from meshio, dolfinx and ParaView."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ from hpcrbto.geometry.formats.raw import (
     tags_in,
     unknown_fault,
 )
+from hpcrbto.version import RESULT_FORMAT
 
 _NAMES = {
     "vertex": "polyvertex",
@@ -42,10 +42,7 @@ _COUNTED = {(1, 1): "vertex", (2, 2): "line", (3, 3): "triangle", (3, 4): "quad"
 
 def read(path: Path) -> RawMesh:
     """The first mesh in the file, or the last step of a series. Further grids on its points give numbered groups."""
-    try:
-        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", decode(path.read_bytes())))
-    except ElementTree.ParseError as error:
-        raise MeshFault(f"is cut short, or is not XML: {error}") from None
+    root = _parsed(path)
     file = _File(path, root)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     series = [grid for grid in root.iter("Grid") if grid.get("CollectionType") == "Temporal"]
@@ -65,6 +62,22 @@ def read(path: Path) -> RawMesh:
     return RawMesh(
         points, blocks, tags=tags, point_data=file.fields(whole[0], "Node", len(points)), cell_data=cell_data
     )
+
+
+def included(path: Path) -> list[Path]:
+    names = []
+    for item in _parsed(path).iter("DataItem"):
+        storage, text = item.get("Format", "XML").upper(), (item.text or "").strip()
+        if storage != "XML" and text and not item.get("Reference"):
+            names.append(text.rpartition(":")[0] if storage.startswith("HDF") else text)
+    return [included_file(name, (path,)) for name in dict.fromkeys(names)]
+
+
+def _parsed(path: Path) -> Element:
+    try:
+        return ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", decode(path.read_bytes())))
+    except ElementTree.ParseError as error:
+        raise MeshFault(f"is cut short, or is not XML: {error}") from None
 
 
 def _merged(tags: dict[Label, IntArray], marks: dict[Label, IntArray], first: int) -> dict[Label, IntArray]:
@@ -127,11 +140,13 @@ class _File:
 
 
 def _dataset(path: Path, name: str) -> NDArray[Any]:
-    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # cluster file systems refuse locks
-    import h5py
+    from hpcrbto.geometry.formats.hdf5 import h5py
 
     try:
         with h5py.File(path, "r") as file:
+            version = file.attrs.get("format") if "dimension" in file.attrs else None  # the mark of our own files
+            if isinstance(version, np.integer) and version > RESULT_FORMAT:
+                raise MeshFault(f"has result format {version}, but this version reads format {RESULT_FORMAT}: upgrade")
             return np.asarray(file[name])
     except (OSError, KeyError):
         raise MeshFault(f"needs '{name}' from '{path.name}', which is cut short or does not hold it") from None

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from hpcrbto.arrays import BoolArray
-from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.geometry.mesh import Mesh, in_space
 from hpcrbto.geometry.order import second_order
-from hpcrbto.geometry.topology import CORNERS, cell_edges, connected_parts, nodes_of
+from hpcrbto.geometry.topology import cell_edges, connected_parts, nodes_of
 from hpcrbto.results.finished import Finished
 
 _PROPERTIES = ("young", "poisson", "mass_density", "yield_stress", "hardening")
@@ -26,19 +26,17 @@ def write(run: Finished, path: Path) -> list[str]:
             mesh = _with_middle_nodes(mesh)
             remarks.append("the cells are of second order, with their loads on the corner nodes")
     steps = _steps(run)
+    if "load" in steps and len(run.load_cases) > 1:
+        remarks.append(f"the deck has only one of the job's {len(run.load_cases)} load cases, the one in design.xdmf")
     used = np.zeros(len(mesh.points), bool)
-    used[
-        nodes_of(
-            replace(mesh, blocks=tuple(replace(block, nodes=block.nodes[:, :8]) for block in mesh.blocks)),
-            np.flatnonzero(kept),
-        )
-    ] = True
+    mesh = replace(mesh, blocks=tuple(replace(block, nodes=block.nodes[:, :8]) for block in mesh.blocks))  # no centres
+    used[nodes_of(mesh, np.flatnonzero(kept))] = True
     lines = ["*HEADING", f"hpcrbto: {_one_line(run.title)}", "** Materials and sections are at their means."]
     lines += [*_geometry(mesh, kept, used, family), *_sections(mesh, kept, family), *_supports(mesh, used)]
-    for number, (words, field) in enumerate(steps.items(), 1):
-        lines += [f"** Step {number}: {words}", *_step(mesh, used, field)]
+    for number, (field, words) in enumerate(steps.items(), 1):
+        lines += [f"** Step {number}: {_one_line(words)}", *_step(mesh, used, field)]
     path.write_text("\n".join(lines) + "\n", encoding="ascii")
-    return [*remarks, "; ".join(f"step {number} has {words}" for number, words in enumerate(steps, 1))]
+    return [*remarks, "; ".join(f"step {number} has {words}" for number, words in enumerate(steps.values(), 1))]
 
 
 def _one_line(words: str) -> str:
@@ -69,24 +67,22 @@ def _with_middle_nodes(mesh: Mesh) -> Mesh:
 
 
 def _steps(run: Finished) -> dict[str, str]:
-    """What each step holds, and the field with its loads."""
+    """The field with each step's loads, and what it holds."""
     data = run.design.point_data
-    cases = {
-        f"the mean loads of the case {_one_line(name[10:])}": name for name in data if name.startswith("load_case_")
-    }
-    steps = cases or {"the mean loads": "load"}
+    cases = {name: f"the mean loads of the case {name[10:]}" for name in data if name.startswith("load_case_")}
+    steps = cases or {"load": "the mean loads"}
     if (run.summary["estimate"] or run.summary["verified"]) and not np.array_equal(data["load"], data["load_failure"]):
-        steps["the loads at the most likely failure point"] = "load_failure"
+        steps["load_failure"] = "the loads at the most likely failure point"
     return steps
 
 
 def _geometry(mesh: Mesh, kept: BoolArray, used: BoolArray, family: str) -> Iterator[str]:
     yield "*NODE, NSET=NALL"
-    points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    points = in_space(mesh.points)
     yield from (_row(node + 1, *points[node].tolist()) for node in np.flatnonzero(used).tolist())
     first = 0
     for block in mesh.blocks:
-        nodes = block.nodes[:, : 2 * CORNERS[block.kind]]  # neither program has a centre node
+        nodes = block.nodes
         if (own := np.flatnonzero(kept[first : first + len(nodes)])).size:
             yield f"*ELEMENT, TYPE={family}{nodes.shape[1]}, ELSET=EALL"
             yield from (_row(*row) for row in (np.column_stack([first + own, nodes[own]]) + 1).tolist())

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 from hpcrbto.geometry.measure import element_measures
-from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.geometry.mesh import Mesh, in_space
 from hpcrbto.results.export.outline import SMOOTHED, plate_of
 from hpcrbto.results.finished import Finished
 
@@ -21,6 +21,8 @@ def write(run: Finished, path: Path) -> list[str]:
         corners = _prisms(mesh)
         if np.median(mesh.cell_data["area"] / element_measures(mesh) ** 2) > 0.5:
             remarks.append("the bars are at their true size, and most are about as thick as they are long, or thicker")
+        if thin := np.count_nonzero(mesh.cell_data["area"] < np.pi * _least_radius(mesh) ** 2):
+            remarks.append(f"{thin:,} bar(s) are thickened: STL has seven digits, too few so far from the origin")
     else:
         corners = _plate(mesh)
         remarks.append(SMOOTHED)
@@ -32,15 +34,20 @@ def write(run: Finished, path: Path) -> list[str]:
     return remarks
 
 
+def _least_radius(mesh: Mesh) -> float:
+    """Single precision would merge a thinner bar's corners."""
+    return 2e-6 * float(np.abs(mesh.points).max())
+
+
 def _prisms(mesh: Mesh) -> Array:
     """(facets, 3, 3). Each section is a regular polygon with the bar's area."""
-    points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    points = in_space(mesh.points)
     start, end = points[mesh.blocks[0].nodes.T]
     along = (end - start) / element_measures(mesh)[:, None]
     first = np.cross(along, np.eye(3)[np.abs(along).argmin(axis=1)])
     first /= np.linalg.norm(first, axis=1, keepdims=True)
     radii = np.sqrt(2 * mesh.cell_data["area"] / (_SIDES * np.sin(2 * np.pi / _SIDES)))
-    radii = np.maximum(radii, 2e-6 * np.abs(points).max())  # single precision would merge a thinner bar's corners
+    radii = np.maximum(radii, _least_radius(mesh))
     # Each is turned by its own angle, or else equal bars at a node could have an edge in common.
     angles = (2 * np.pi / _SIDES * (np.arange(_SIDES) + 0.618034 * np.arange(len(start))[:, None]))[..., None]
     ring = radii[:, None, None] * (np.cos(angles) * first[:, None] + np.sin(angles) * np.cross(along, first)[:, None])

@@ -1,5 +1,6 @@
 """The table of formats, by suffix."""
 
+import tempfile
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -19,21 +20,26 @@ def export(folder: Path, target: Path, force: bool = False) -> list[str]:
     if target.suffix.lower() not in FORMATS:
         raise InputError("", f"its suffix names no format; use one of {', '.join(FORMATS)}", str(target))
     run = Finished.read(folder)
-    if target.is_dir():
-        raise InputError("", "is a folder", str(target))
-    if target.name in PRODUCT_FILES and target.parent.resolve() == folder.resolve():
-        raise InputError("", "is one of the run's own files; choose another name", str(target))
-    if target.exists() and not force:
-        raise InputError("", "exists already; choose another name, or replace it with --force", str(target))
     if "density" in run.design.cell_data and not (run.design.cell_data["density"] > 0.5).any():
         raise InputError("", "holds a design with no solid cell", str(folder))
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+        _make_room(folder, target, force)
     except OSError as error:
-        raise InputError("", f"its folder cannot be made: {error.strerror}", str(target)) from None
+        raise InputError("", f"cannot be written: {error.strerror}", str(target)) from None
     write: Writer = import_module(f"{__package__}.{FORMATS[target.suffix.lower()]}").write
     with replacing(target) as partial:
         remarks = write(run, partial)
     if run.summary["status"] != "ok":
         remarks.insert(0, f"this design's run ended with the status '{run.summary['status']}'")
     return remarks
+
+
+def _make_room(folder: Path, target: Path, force: bool) -> None:
+    if target.is_dir():
+        raise InputError("", "is a folder", str(target))
+    if target.name in PRODUCT_FILES and target.parent.resolve() == folder.resolve():
+        raise InputError("", "is one of the run's own files; choose another name", str(target))
+    if target.exists() and not force:
+        raise InputError("", "exists already; choose another name, or replace it with --force", str(target))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=target.parent).close()

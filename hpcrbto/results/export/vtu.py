@@ -1,21 +1,21 @@
 """VTU: all of design.xdmf in one file."""
 
-from dataclasses import replace
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 import numpy as np
 
+from hpcrbto.geometry.mesh import in_space
 from hpcrbto.results.finished import Finished
 
 
 def write(run: Finished, path: Path) -> list[str]:
     import meshio
 
-    mesh = replace(run.design, points=np.pad(run.design.points, ((0, 0), (0, 3 - run.design.points.shape[1]))))
+    mesh = run.design
     ends = np.cumsum([len(block.nodes) for block in mesh.blocks])[:-1]
     meshio.Mesh(
-        mesh.points,
+        in_space(mesh.points),
         [(block.kind, block.nodes) for block in mesh.blocks],
         point_data={_attribute(name): values for name, values in mesh.point_data.items()},
         cell_data={_attribute(name): np.split(values, ends) for name, values in mesh.cell_data.items()},

@@ -34,7 +34,9 @@ def rewrite_report(path: Path) -> Path:
         raise InputError("", "was not written by hpcrbto and would be lost; move it away first", str(target))
     try:
         page = _page(run, _design(run))
-    except (KeyError, TypeError) as error:
+    except InputError:
+        raise
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
         raise InputError("", f"has been changed since it was written ({error!r})", str(path / "summary.json")) from None
     ResultFolder(path, run.summary["job_hash"]).write_text("report.html", page)
     return target

@@ -11,7 +11,7 @@ Summary = Mapping[str, Any]
 _SCOPES = {"system": "that anything fails", "each": "for each limit state", "sum": "summed over the modes"}
 
 
-def verdict_words(summary: Summary) -> tuple[str, str]:
+def _tone_and_words(summary: Summary) -> tuple[str, str]:
     """The verdict's tone, which is a class of the style sheet, and its words."""
     if summary["status"] == "ok":
         if summary["target"]:
@@ -43,7 +43,7 @@ def beta_interval(figures: Summary) -> str:
 
 
 def verdict(summary: Summary, title: str) -> str:
-    tone, words = verdict_words(summary)
+    tone, words = _tone_and_words(summary)
     tiles = "".join(
         f"<div><dt>{name}</dt><dd>{value}</dd><dd>{detail}</dd></div>" for name, value, detail in _tiles(summary)
     )

@@ -1,0 +1,31 @@
+"""The sizes of number that the arithmetic can bear. Solves and moments multiply several, and overflow at 1e308."""
+
+import re
+from typing import Any
+
+from hpcrbto.errors import InputError
+from hpcrbto.job.expression import Expression
+
+LARGEST_IN_A_STRUCTURE = 1e30
+LARGEST = 1e100  # a formula's constants, such as those of fatigue laws in SI units, go far beyond a structure's
+
+# Scales, by which the solver divides. Any other tiny number, such as a coordinate's round-off, does no harm.
+_SCALE = re.compile(
+    r"model\.(grid\.size|area|area_factor|thickness|load_intensity|cost)|(material|region)\.(young|density|yield_stress|area)"
+    r"|random\.(std|cov)|limit_state\.(limit|relative_limit\.factor|section_factor)|optimize\.(max_area|tolerance)"
+    r"|reliability\.cov"
+)
+
+
+def check_magnitude(key: str, generic: str, value: Any, largest: float) -> None:
+    """`generic` is the key without indices and the user's own names."""
+    if isinstance(value, Expression):
+        sizes = [abs(step.value) for step in value.steps if step.operation == "number"]
+        value = value.constant
+    else:
+        sizes = [abs(value)] if isinstance(value, int | float) else []
+    for size in sizes:
+        if not size <= largest:
+            raise InputError(key, f"holds a number beyond the limit of {largest:g}; choose other units")
+    if isinstance(value, float) and 0 < abs(value) < 1 / largest and _SCALE.fullmatch(generic):
+        raise InputError(key, f"{value:g} is closer to 0 than the limit of {1 / largest:g}; choose other units")

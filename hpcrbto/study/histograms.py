@@ -1,0 +1,69 @@
+"""Each response's scatter against its limit, from plain samples."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcrbto.arrays import Array
+from hpcrbto.job.schema import Job
+from hpcrbto.optimize.problem import Instance
+from hpcrbto.probability.streams import generator, normals
+from hpcrbto.reliability.interface import Estimate
+from hpcrbto.reliability.sampling.blocks import shared
+
+_MOST_HISTOGRAMS, _BINS = 6, 40
+
+
+def histograms(job: Job, instance: Instance, evidence: Estimate, count: int) -> dict[str, Any]:
+    """By limit state, for those that fail most often. Collective."""
+    analysis, tables = instance.analysis, list(job.limit_state.values())
+    shown = sorted(range(len(tables)), key=lambda state: -evidence.states[state].pf)[:_MOST_HISTOGRAMS]
+    shown = [state for state in shown if len(analysis.modes.columns_of(state))]
+
+    def extremes(points: Array) -> Array:
+        """(samples, states, 5): the largest response and ratio, the least margin, and the capacities' range."""
+        samples = instance.variables.to_physical(points)
+        responses, capacities = analysis.respond(samples), analysis.capacity(samples)
+        found = np.empty((len(points), len(shown), 5))
+        for place, state in enumerate(shown):
+            response, capacity = (each[:, analysis.modes.columns_of(state)] for each in (responses, capacities))
+            largest = np.max([response, response / capacity, response - capacity, capacity, -capacity], axis=2)
+            found[:, place] = largest.T * [1, 1, -1, 1, -1]
+        return found
+
+    points = normals(generator(job.reliability.seed, "insight/responses"), count, instance.variables.dimension)
+    found = np.concatenate(shared(instance.limit_state(), extremes, points))
+    responses = {}
+    for place, state in enumerate(shown):
+        response, ratio, margin, highest, lowest = found[:, place].T
+        if tables[state].expression is None and highest.max() == lowest.min() < np.inf:
+            histogram = _histogram("response", response, float(highest[0]))
+        elif tables[state].expression is None and lowest.min() > 0:
+            histogram = _histogram("utilisation", ratio, 1.0)
+        else:
+            histogram = _histogram("margin", margin, 0.0)
+        responses[analysis.modes.names[state]] = histogram
+    return responses
+
+
+def _histogram(quantity: str, values: Array, limit: float) -> dict[str, Any]:
+    """One edge lies on the limit. The end bins also hold the outliers, and the failing one what is not finite."""
+    finite = values[np.isfinite(values)]
+    low, fifth, median, ninety_fifth, high = (
+        np.quantile(finite, [1e-4, 0.05, 0.5, 0.95, 1 - 1e-4]) if len(finite) else [limit] * 5
+    )
+    reach = 3 * max(ninety_fifth - fifth, abs(limit - median))
+    low, high = min(max(low, median - reach), limit), max(min(high, median + reach), limit)
+    width = max((high - low) / (_BINS - 2), 1e-5 * abs(limit)) or 1.0
+    below = int((limit - low) / width) + 1
+    places = np.floor((values - limit) / width) if quantity == "margin" else np.ceil((values - limit) / width) - 1
+    places = np.where(np.isnan(places), -np.inf if quantity == "margin" else np.inf, places)
+    return {
+        "quantity": quantity,
+        "limit": limit,
+        "samples": len(values),
+        "quantiles": {"5": fifth, "50": median, "95": ninety_fifth},
+        "start": limit - below * width,
+        "width": width,
+        "counts": np.bincount(np.clip(places + below, 0, _BINS - 1).astype(int), minlength=_BINS),
+    }

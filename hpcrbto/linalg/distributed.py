@@ -41,7 +41,8 @@ class PetscSolver(Solver):
         mine[pattern.slots] = True
         mine[:-1] |= pattern.rows == pattern.columns
         rows, columns, source = pattern.mirrored()
-        sent = mine[source]
+        sent = np.flatnonzero(mine[source])
+        sent = sent[np.argsort(rows[sent], kind="stable")]  # PETSc's own sort is slower
         self._source = source[sent]
         layout = (self._rows.stop - self._rows.start, self.size)
         matrix = PETSc.Mat().create(self._team.comm if self._team.size > 1 else PETSc.COMM_SELF)

@@ -4,6 +4,7 @@ In the step t of each variable, measured in distances to its asymptotes, Svanber
 (slope·t + bend·t²)/(1 − t²). That form loses no digits to cancellation, however many variables there are.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from hpcrbto.parallel.team import Team
 _TOLERANCE = 1e-9
 _MAX_NEWTON_STEPS = 200
 _MAX_PIVOTS = 12
+_IN_CACHE = 8192
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,13 @@ class Subproblem:
     least: Array  # (n,) bounds on t, within (−1, 1)
     most: Array
     penalty: float  # the price of a unit of violation, and so the largest multiplier
+
+    def pieces(self) -> Iterator[tuple[slice, "Subproblem"]]:
+        """Runs of variables whose intermediate results stay in the cache."""
+        for first in range(0, len(self.least), _IN_CACHE):
+            run = slice(first, first + _IN_CACHE)
+            parts = self.slope[:, run], self.bend[:, run], self.least[run], self.most[run]
+            yield run, Subproblem(self.values, *parts, self.penalty)
 
 
 @dataclass(frozen=True)
@@ -67,24 +76,30 @@ def solve(problem: Subproblem, multipliers: Array, team: Team) -> Solution:
 
 def _minimiser(problem: Subproblem, multipliers: Array, team: Team) -> Solution:
     weights = np.concatenate([[1.0], multipliers])
-    slope, bend = weights @ problem.slope, weights @ problem.bend
-    step = np.clip(-slope / (bend + np.sqrt(bend * bend - slope * slope)), problem.least, problem.most)
-    odd = step / (1 - step * step)
-    return Solution(step, problem.values + team.sum(problem.slope @ odd + problem.bend @ (odd * step)), multipliers)
+    steps, change = np.empty(len(problem.least)), np.zeros(len(weights))
+    for run, part in problem.pieces():
+        slope, bend = weights @ part.slope, weights @ part.bend
+        step = steps[run] = np.clip(-slope / (bend + np.sqrt(bend * bend - slope * slope)), part.least, part.most)
+        odd = step / (1 - step * step)
+        change += part.slope @ odd + part.bend @ (odd * step)
+    return Solution(steps, problem.values + team.sum(change), multipliers)
 
 
 def _curvature(problem: Subproblem, at: Solution, team: Team) -> tuple[Array, Array]:
     """Minus the dual's Hessian, and a diagonal of its order that stays positive when every variable is at a bound."""
     weights = np.concatenate([[1.0], at.multipliers])
-    bend = weights @ problem.bend
-    scale = np.einsum("ij,ij,j->i", problem.bend[1:], problem.bend[1:], 0.5 / bend)
-    free = np.flatnonzero((at.step > problem.least) & (at.step < problem.most))
-    t, slopes = at.step[free], problem.slope.take(free, axis=1)
-    square = t * t
-    second = 2 * ((weights @ slopes) * t * (3 + square) + bend[free] * (1 + 3 * square))
-    factor = 1 / np.sqrt(second * (1 - square))
-    rows = slopes[1:] * ((1 + square) * factor) + problem.bend[1:].take(free, axis=1) * (2 * t * factor)
-    total = team.sum(np.vstack([rows @ rows.T, scale]))
+    total = np.zeros((len(weights), len(at.multipliers)))
+    for run, part in problem.pieces():
+        bend, step = weights @ part.bend, at.step[run]
+        total[-1] += np.einsum("ij,ij,j->i", part.bend[1:], part.bend[1:], 0.5 / bend)
+        free = np.flatnonzero((step > part.least) & (step < part.most))
+        t, slopes = step[free], part.slope.take(free, axis=1)
+        square = t * t
+        second = 2 * ((weights @ slopes) * t * (3 + square) + bend[free] * (1 + 3 * square))
+        factor = 1 / np.sqrt(second * (1 - square))
+        rows = slopes[1:] * ((1 + square) * factor) + part.bend[1:].take(free, axis=1) * (2 * t * factor)
+        total[:-1] += rows @ rows.T
+    total = team.sum(total)
     return total[:-1], total[-1] + 1e-30
 
 

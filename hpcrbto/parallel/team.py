@@ -1,5 +1,6 @@
 """A set of ranks that act together, and its serial twin, which needs no MPI."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from importlib.util import find_spec
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcrbto.arrays import Array
 from hpcrbto.errors import InputError
@@ -59,9 +61,14 @@ def share(count: int, team: Team) -> slice:
     return slice(count * team.rank // team.size, count * (team.rank + 1) // team.size)
 
 
-def join(part: Array, team: Team) -> Array:
-    """The ranks' parts end to end, on every rank. Collective."""
-    return part if team.size == 1 else np.concatenate(team.allgather(part))
+def join(part: NDArray[Any], team: Team) -> NDArray[Any]:
+    """The ranks' parts end to end, on every rank. They must agree in type and in the shape of a row. Collective."""
+    if team.size == 1:
+        return part
+    lengths = np.array(team.allgather(len(part)))
+    whole = np.empty((lengths.sum(), *part.shape[1:]), part.dtype)
+    team.comm.Allgatherv(np.ascontiguousarray(part), (whole, lengths * math.prod(part.shape[1:])))
+    return whole
 
 
 def on_root(team: Team, action: Callable[[], Value]) -> Value:

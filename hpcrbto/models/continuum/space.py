@@ -22,7 +22,7 @@ from hpcrbto.geometry.topology import cell_edges
 from hpcrbto.linalg.multifrontal.elements import boxes_around, part_of
 from hpcrbto.models.continuum.elements import Element, element
 from hpcrbto.models.continuum.sites import averaging
-from hpcrbto.parallel.team import Team, share
+from hpcrbto.parallel.team import Team, join, share
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Space:
             for kind, nodes, end in zip(kinds, local, ends, strict=True)
         )
         self.dofs = (2 * self.nodes[:, None] + np.arange(2)).ravel()  # each local dof's place among all
-        self._all_cells = np.concatenate(team.allgather(self.cells))
+        self._places = np.argsort(join(self.cells, team))
 
     def refresh(self, vector: Array) -> Array:
         """Copies the owners' values to the ghosts, in place."""
@@ -102,10 +102,7 @@ class Space:
 
     def whole(self, values: NDArray[Any]) -> NDArray[Any]:
         """From this rank's cells to all, in the mesh's own order."""
-        joined = values if self.team.size == 1 else np.concatenate(self.team.allgather(values))
-        result = np.empty_like(joined)
-        result[self._all_cells] = joined
-        return result
+        return join(values, self.team).take(self._places, axis=0)
 
     def at_nodes(self, vector: Array, lumped: bool = False) -> Array:
         """A vector's values at the mesh's own nodes, (nodes, 2). Forces are `lumped`, so that they keep their sum."""

@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.arrays import Array, BoolArray, IntArray
+from hpcrbto.compiled import compiled
 from hpcrbto.models.continuum.forms import cell_matrices, kernel
 from hpcrbto.models.continuum.space import Space
-
-_CELLS_IN_CACHE = 2048
 
 Matrices = Sequence[Array]
 """(cells, dofs, dofs) for each of the space's blocks."""
@@ -29,16 +28,32 @@ def internal_forces(space: Space, matrices: Matrices, factors: Array, displaceme
 def mutual_energies(space: Space, matrices: Matrices, left: Array, right: Array, present: BoolArray) -> Array:
     """The sum over the columns of leftᵀ·matrix·right in each of this rank's cells; 0 in those that are absent."""
     energies = np.zeros(len(space.cells))
-    left, right = (vector.reshape(space.size, vector.shape[1]).T.copy() for vector in (left, right))
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
     for block, matrix in zip(space.blocks, matrices, strict=True):
-        chosen = np.flatnonzero(present[block.span])
-        for first in range(0, len(chosen), _CELLS_IN_CACHE):
-            cells = chosen[first : first + _CELLS_IN_CACHE]
-            dofs = block.dofs[cells]
-            moved = right.take(dofs, axis=1)
-            forces = moved @ matrix[0] if matrix.strides[0] == 0 else np.einsum("cij,kcj->kci", matrix[cells], moved)
-            energies[block.span.start + cells] = np.einsum("kci,kci->c", left.take(dofs, axis=1), forces)
+        distinct = np.array(matrix[:1]) if matrix.strides[0] == 0 else np.ascontiguousarray(matrix)
+        _mutual_energies(distinct, block.dofs, left, right, present[block.span], energies[block.span])
     return energies
+
+
+@compiled
+def _mutual_energies(
+    matrices: Array, dofs: IntArray, left: Array, right: Array, present: BoolArray, energies: Array
+) -> None:
+    """A single matrix serves every cell."""
+    size = dofs.shape[1]
+    moved = np.empty(size)
+    for cell in range(len(dofs)):
+        own = min(cell, len(matrices) - 1)
+        for column in range(left.shape[1] if present[cell] else 0):
+            for row in range(size):
+                moved[row] = right[dofs[cell, row], column]
+            total = 0.0
+            for row in range(size):
+                force = 0.0
+                for other in range(size):
+                    force += matrices[own, row, other] * moved[other]
+                total += force * left[dofs[cell, row], column]
+            energies[cell] += total
 
 
 @dataclass

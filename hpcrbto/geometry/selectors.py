@@ -1,5 +1,6 @@
 """From a job's selector to nodes, elements or boundary edges. Several keys in one selector must all hold."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
@@ -97,7 +98,7 @@ def find_group(mesh: Mesh, name: str | int, key: str) -> Group:
     """The group of that name or number. Case counts only where two names differ in nothing else."""
     if name in mesh.groups:
         return mesh.groups[name]
-    alike = [known for known in mesh.groups if str(known).casefold() == str(name).casefold()]
+    alike = [known for known in mesh.groups if _folded(known) == _folded(name)]
     if len(alike) == 1:
         return mesh.groups[alike[0]]
     if not mesh.groups:
@@ -105,6 +106,11 @@ def find_group(mesh: Mesh, name: str | int, key: str) -> Group:
     known = [repr(known) for known in sorted(mesh.groups, key=lambda known: isinstance(known, int))]
     more = f" and {len(known) - 60} more" if len(known) > 60 else ""
     raise InputError(key, f"the mesh has no group {name!r}; its groups are {', '.join(known[:60])}{more}")
+
+
+def _folded(name: str | int) -> str:
+    """An accent may be part of its letter, or follow it as on macOS."""
+    return unicodedata.normalize("NFD", str(name)).casefold()
 
 
 def describe_point(point: Sequence[float] | Array) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcrbto.errors import InputError
-from hpcrbto.results.encoding import Encoded
+from hpcrbto.results.encoding import Encoded, UnknownState, refuse_unknown_states
 from hpcrbto.results.folder import CHECKPOINT, PREVIOUS_CHECKPOINT, ResultFolder
 from hpcrbto.version import __version__
 
@@ -81,7 +81,15 @@ def _read(path: Path, job_hash: str) -> tuple[dict[str, Encoded], str]:
         index, data = file["index"][()].tobytes(), file["arrays"][()].tobytes()
         if zlib.crc32(data, zlib.crc32(index)) != file.attrs["crc32"]:
             raise ValueError("the checksum differs")
+        writer = file.attrs.get("written_by", "?")
     contents, arrays = json.loads(index), io.BytesIO(data)
+    try:
+        refuse_unknown_states([tree for tree, _ in contents["states"].values()])
+    except UnknownState as state:
+        cause = f"is from hpcrbto {writer}, and this version cannot read its state {state}"
+        raise InputError(
+            "", f"{cause}; finish the run with that version, or start again with --fresh", str(path)
+        ) from None
     states = {
         name: Encoded(tree, [np.lib.format.read_array(arrays) for _ in range(count)])
         for name, (tree, count) in contents["states"].items()

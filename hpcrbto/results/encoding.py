@@ -1,6 +1,7 @@
 """A loop's state as JSON and a list of arrays. Unlike a pickle, reading one back can run no foreign code."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
@@ -10,6 +11,10 @@ import numpy as np
 from hpcrbto.arrays import IntArray
 from hpcrbto.journal import Spread
 from hpcrbto.parallel.team import Team
+
+
+class UnknownState(Exception):
+    """The name of a stored dataclass that this version lacks, or has with other fields."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +69,18 @@ def decode(encoded: Encoded, owned: IntArray | None = None) -> Any:
     return walk(encoded.tree)
 
 
+def refuse_unknown_states(tree: Any) -> None:
+    """Raises `UnknownState` now, where `decode` would fail in the middle of a run."""
+    if isinstance(tree, dict) and "record" in tree:
+        try:
+            inspect.signature(_record_type(tree["record"])).bind(**tree["fields"])
+        except TypeError:
+            raise UnknownState(tree["record"]) from None
+        tree = list(tree["fields"].values())
+    for branch in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        refuse_unknown_states(branch)
+
+
 def _field_names(value: Any) -> tuple[str, ...]:
     if dataclasses.is_dataclass(value):
         return tuple(field.name for field in dataclasses.fields(value) if field.init)
@@ -72,7 +89,10 @@ def _field_names(value: Any) -> tuple[str, ...]:
 
 def _record_type(name: str) -> Any:
     module, _, kind = name.partition(":")
-    found = getattr(import_module(module), kind, None) if module.startswith("hpcrbto.") else None
+    try:
+        found = getattr(import_module(module), kind, None) if module.startswith("hpcrbto.") else None
+    except ModuleNotFoundError:
+        found = None
     if not isinstance(found, type) or not _field_names(found):
-        raise ValueError(f"a checkpoint names the unknown state {name}")
+        raise UnknownState(name)
     return found

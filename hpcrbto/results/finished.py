@@ -95,7 +95,7 @@ class Finished:
         try:
             return [
                 (float(row["iteration"]), float(row["objective"]), float(row["beta"]) if row["beta"] else None)
-                for row in csv.DictReader(decoded(path.read_bytes()).strip().split("\n"))
+                for row in csv.DictReader(filter(str.strip, decoded(path.read_bytes()).split("\n")))
             ]
         except (ValueError, KeyError, TypeError, csv.Error):
             cause = "has been changed: it needs the columns iteration, objective and beta, with commas between them"

@@ -8,12 +8,14 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from hpcrbto.errors import InputError, suggestion
-from hpcrbto.job.fields import first_fault, listed, lower_case
+from hpcrbto.job.fields import first_fault, listed, lower_case, shown
 from hpcrbto.job.magnitudes import LARGEST_IN_A_STRUCTURE, check_magnitude
 from hpcrbto.job.schema import Job
 from hpcrbto.job.settings import Choice
 from hpcrbto.optimize.strategies.table import STRATEGIES, strategy
 from hpcrbto.reliability.methods import METHODS, method
+
+_LARGEST_COUNT = 10**9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,14 +85,24 @@ class Catalogue:
             table = f"{self.table}.{name}" if key.split("[")[0] in own_table else self.table
             return f"{table}.{key}".rstrip(".")
 
-        for key, value in keys.items():
-            for entry in listed(value):
-                check_magnitude(path(key), "", entry, LARGEST_IN_A_STRUCTURE)
         try:
-            return Chosen(name, module, TypeAdapter(module.Options).validate_python(keys))
+            options = TypeAdapter(module.Options).validate_python(keys)
         except ValidationError as error:
             fault = first_fault(error)
             raise InputError(path(fault.key.split(".")[0]), fault.cause) from None  # the rest names a union's branch
+        for key, value in keys.items():
+            for given, read in zip(listed(value), listed(getattr(options, key)), strict=False):
+                _check_number(path(key), given, read)
+        return Chosen(name, module, options)
+
+
+def _check_number(key: str, given: Any, read: Any) -> None:
+    """What pydantic lets pass as a number."""
+    if isinstance(given, bool) and not isinstance(read, bool):
+        raise InputError(key, f"must be a number, not {shown(given)}")
+    if isinstance(read, int) and read > _LARGEST_COUNT:
+        raise InputError(key, f"must be at most {_LARGEST_COUNT:,}")
+    check_magnitude(key, "", read, LARGEST_IN_A_STRUCTURE)
 
 
 METHOD_CATALOGUE = Catalogue("reliability", "method", METHODS, method)

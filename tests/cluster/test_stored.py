@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 import hpcrbto
-from hpcrbto.results.checkpoint import CHECKPOINT_FORMAT, read_checkpoint
+from hpcrbto.results.checkpoint import CHECKPOINT_FORMAT, Checkpoint, read_checkpoint, write_checkpoint
+from hpcrbto.results.encoding import Encoded
 from hpcrbto.results.folder import ResultFolder
 from hpcrbto.study.identity import job_hash
 from hpcrbto.study.keeper import Keeper
@@ -32,3 +33,14 @@ def test_a_stored_checkpoint_still_resumes(tmp_path, monkeypatch, version, name)
     assert result.status == "ok"
     assert result.objective == pytest.approx(record["objective"], rel=0.02)
     assert (result.verified or result.estimate)["beta"] == pytest.approx(record["beta"], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "record", ["hpcrbto.gone:State", "hpcrbto.results.history:Gone", "hpcrbto.results.history:Row"]
+)
+def test_a_state_that_this_version_lacks_is_refused_before_the_run(tmp_path, record):
+    folder = ResultFolder(tmp_path, "hash")
+    state = Encoded({"tuple": [{"record": record, "fields": {"gone": 1}}]}, [])
+    write_checkpoint(folder, Checkpoint({"loop": state}, "loop"))
+    with pytest.raises(hpcrbto.InputError, match=f"cannot read its state {record}; .*--fresh"):
+        read_checkpoint(folder)

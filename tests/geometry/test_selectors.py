@@ -7,9 +7,9 @@ import pytest
 from hpcrbto.errors import InputError
 from hpcrbto.geometry.grid import quad_grid
 from hpcrbto.geometry.measure import element_measures
-from hpcrbto.geometry.mesh import Cells, Mesh
+from hpcrbto.geometry.mesh import Cells, Group, Mesh
 from hpcrbto.geometry.read import read_mesh
-from hpcrbto.geometry.selectors import select_edges, select_elements, select_nodes
+from hpcrbto.geometry.selectors import find_group, select_edges, select_elements, select_nodes
 from hpcrbto.geometry.topology import boundary_edges, connected_parts, edge_neighbours
 from hpcrbto.job.structure import Selector
 
@@ -87,3 +87,9 @@ def test_cells_that_meet_at_a_corner_are_two_parts_and_bars_one():
     assert connected_parts(grid, np.array([True, False, False, True])).tolist() == [0, -1, -1, 1]
     bars = Mesh(grid.points, (Cells("line", np.array([[0, 1], [7, 8], [1, 2]])),))
     assert connected_parts(bars).tolist() == [0, 1, 0]
+
+
+def test_a_group_is_found_however_its_accents_are_stored():
+    group = Group(np.array([0]), np.array([], int), np.empty((0, 2), int))
+    mesh = replace(quad_grid((1, 1), (1, 1)), groups={"appui-e\N{COMBINING ACUTE ACCENT}": group})
+    assert find_group(mesh, "Appui-\N{LATIN SMALL LETTER E WITH ACUTE}", "support[1].group") is group

@@ -73,9 +73,11 @@ def bridge(tmp_path):
         ("load[1].force=[0, '1e200 * F1']", "load[1].force[2]: holds a number beyond the limit"),
         ("random.F.std=1e-200", "random.F.std: 1e-200 is closer to 0"),
         ("model.grid.nodes=[5, 1e300]", "model.grid.nodes[2]: 1e+300 is beyond the largest whole number"),
-        ("reliability={method='polytope', max_radius=inf}", "reliability.max_radius: holds a number beyond"),
+        ("optimize={strategy='robust', max_volume=1e300}", "optimize.max_volume: holds a number beyond"),
         ('model.design="old\\results"', "model.design: must name a file, not 'old\\results'; write a path with /"),
         ('load[1].case="a\\u0001"', "load[1].case: must be a name on one line"),
+        ("reliability={method='form', starts=true}", "reliability.starts: must be a number, not true"),
+        ("reliability={method='form', starts=1e18}", "reliability.starts: must be at most 1,000,000,000"),
         ("format=2", "this version reads job format 1"),
     ],
 )

@@ -22,7 +22,9 @@ def write(run: Finished, path: Path) -> list[str]:
         kept, family = mesh.cell_data["area"] > 0, "T3D"
     else:
         kept, family = _held(mesh), "CPE" if run.setting("model", "plane", "stress") == "strain" else "CPS"
-        if run.setting("model", "order", 1) != 1 and all(block.kind in ("triangle", "quad") for block in mesh.blocks):
+        if run.setting("model", "order", 1) not in (1, "1") and all(
+            block.kind in ("triangle", "quad") for block in mesh.blocks
+        ):
             mesh = _with_middle_nodes(mesh)
             remarks.append("the cells are of second order, with their loads on the corner nodes")
     steps = _steps(run)

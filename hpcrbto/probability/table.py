@@ -10,6 +10,7 @@ Function = Callable[[Array], Array]
 
 _REACH, _PIECES = 6.0, 2048
 _STEP = 2 * _REACH / _PIECES
+_CHUNK = 1 << 13  # values whose work arrays stay in the cache
 
 
 class Table:
@@ -33,17 +34,22 @@ class Table:
     def __call__(self, z: Array) -> Array:
         if not z.size or (z.flags.f_contiguous and not z.flags.c_contiguous):
             return self(z.T).T if z.size else self._function(z)
+        flat, x = z.ravel(), np.empty(z.size)
+        for first in range(0, z.size, _CHUNK):
+            self._fill(x[first : first + _CHUNK], flat[first : first + _CHUNK])
+        return x.reshape(z.shape)
+
+    def _fill(self, x: Array, z: Array) -> None:
         far = None if z.min() > -_REACH and z.max() < _REACH else ~(np.abs(z) < _REACH)
         t = (z if far is None else np.where(far, 0.0, z)) * (1 / _STEP)
         t += _PIECES / 2
         start = np.floor(t)
         t -= start
         pieces = self._coefficients.take(start.astype(np.intp), axis=0, mode="clip")
-        x = np.multiply(pieces[..., 3], t, out=start)
+        np.multiply(pieces[:, 3], t, out=x)
         for power in (2, 1):
-            x += pieces[..., power]
+            x += pieces[:, power]
             x *= t
-        x += pieces[..., 0]
+        x += pieces[:, 0]
         if far is not None:
             x[far] = self._function(z[far])
-        return x

@@ -16,7 +16,8 @@ from hpcrbto.reliability.interface import Request
 from hpcrbto.study.assemble import problem_of
 
 SAMPLES = 2_000_000 if QUICK else 10_000_000
-CASES = [("compliance", [17, 9]), ("displacement", [17, 9]), ("stress", [5, 3]), ("stress", [17, 9])]
+BRIDGES = [("compliance", [17, 9]), ("displacement", [17, 9]), ("stress", [5, 3]), ("stress", [17, 9])]
+GUMBEL = {"distribution": "gumbel", "mean": 1.0, "std": 1.0, "count": 3}
 
 
 def best_seconds(action: Callable[[], object]) -> float:
@@ -28,11 +29,21 @@ def best_seconds(action: Callable[[], object]) -> float:
     return min(times)
 
 
-def superposition_row(response: str, nodes: list[int]) -> list[object]:
-    """The bridge with all its bars, and a limit that about one sample in a thousand exceeds."""
+def bridge(nodes: list[int]) -> dict[str, Any]:
+    """With all its bars."""
     job = tomllib.loads((JOBS / "bridge.toml").read_text())
     del job["optimize"]
     job["model"]["area"], job["model"]["grid"]["nodes"] = 1.0, nodes
+    return job
+
+
+def plate(cells: list[int]) -> dict[str, Any]:
+    """The bridge's whole domain in plane stress, on the same supports and under the same loads."""
+    return bridge([]) | {"model": {"kind": "continuum", "grid": {"size": [1.0, 0.5], "cells": cells}}}
+
+
+def superposition_row(structure: str, job: dict[str, Any], response: str) -> list[object]:
+    """With a limit that about one sample in a thousand exceeds."""
 
     def limit_state(limit: float) -> Any:
         job["limit_state"] = {"g": {"response": response, "limit": limit}}
@@ -50,8 +61,8 @@ def superposition_row(response: str, nodes: list[int]) -> list[object]:
     ours = best_seconds(lambda: mcs.estimate(sampled, Request(cov=1e-6, max_evaluations=SAMPLES), mcs.Options()))
     drawing = best_seconds(draw)
     return [
+        structure,
         response,
-        f"{nodes[0]} × {nodes[1]}",
         sampled.modes.columns,
         f"{SAMPLES:,}",
         f"{ours:.3f}",
@@ -72,11 +83,14 @@ def memory_row(samples: int) -> list[object]:
 
 def main() -> None:
     print(
-        "## Sampling\n\nMonte Carlo by superposition on the bridge's ground structure, with Pf near 0.001, "
-        "in seconds of one core.\n"
+        "## Sampling\n\nMonte Carlo by superposition under three loads, with Pf near 0.001, in seconds of one core. "
+        "The random numbers are standard normal ones, also where the loads are Gumbel's.\n"
     )
-    header = ["response", "nodes", "columns", "samples", "in all", "random numbers alone", "ratio"]
-    print(table(header, [superposition_row(*case) for case in CASES]))
+    cases = [(f"{nodes[0]} × {nodes[1]} bridge", bridge(nodes), response) for response, nodes in BRIDGES]
+    cases += [("160 × 80 plate", plate([160, 80]), response) for response in ("compliance", "stress", "displacement")]
+    cases += [("17 × 9 bridge, Gumbel loads", bridge([17, 9]) | {"random": {"F": GUMBEL}}, "stress")]
+    header = ["structure", "response", "columns", "samples", "in all", "random numbers alone", "ratio"]
+    print(table(header, [superposition_row(*case) for case in cases]))
     print("\nThe whole command's peak memory.\n")
     print(table(["samples", "MiB"], map(memory_row, (100_000, 10 * SAMPLES))))
 

@@ -14,7 +14,9 @@ import numpy as np
 
 from hpcrbto.arrays import Array, IntArray, Samples
 from hpcrbto.geometry.mesh import Mesh
+from hpcrbto.models.sieve import Sieve
 from hpcrbto.modes import Modes
+from hpcrbto.probability.vector import RandomVector
 
 Offer = TypeVar("Offer")
 
@@ -74,6 +76,10 @@ class Analysis(ABC):
     def screened_margins(self, samples: Samples) -> Array:
         """As `margins` for callers that need only signs: a safe column may hold any positive number."""
         return self.margins(samples)
+
+    def sieve(self, variables: RandomVector) -> Sieve | None:
+        """What finds the failures of a large batch at no cost for each column. Never collective, and cheap to make."""
+        return None
 
     def size_gradient(self, samples: Samples, columns: IntArray, weights: Array) -> Array:
         """The sum over k of weights[k] times the gradient in `sizes` of column columns[k]'s margin at sample k."""

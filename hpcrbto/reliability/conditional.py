@@ -5,7 +5,7 @@ the widest of their tails, and others independently, so the system's probability
 enters a capacity alone, the whole margin is integrated in that way, at the price of more evaluations.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
@@ -17,10 +17,11 @@ from hpcrbto.probability.streams import normals
 from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Estimate, LimitState, Request, Separation, WeightedPoints
 from hpcrbto.reliability.intervals import Undefined
-from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample, shared
+from hpcrbto.reliability.runs import firsts
+from hpcrbto.reliability.sampling.blocks import cached_rows, seconds_per_sample, shared
 from hpcrbto.reliability.sampling.events import Events, levels
-from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
-from hpcrbto.reliability.sampling.sensitivity import Bands, Kept, band_points, nearest_to_zero, room_for
+from hpcrbto.reliability.sampling.sampler import Sampler, band_scales, budget, carried
+from hpcrbto.reliability.sampling.sensitivity import Bands, Kept, band_points, nearest_to_zero
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
 from hpcrbto.reliability.sampling.thresholds import (
     MOST_SOLVED,
@@ -43,23 +44,20 @@ def estimate(limit_state: LimitState, request: Request, options: Options) -> Est
     evaluations, state = budget(limit_state, request), dict(carried(request, "conditional"))
     spent = 0
     if "chosen" not in state:
-        state, spent = _plan(limit_state, request, evaluations)
+        state, spent = _plan(limit_state, evaluations)
+    scales, more = band_scales(limit_state, request, "conditional", evaluations)
+    state, spent = state | scales, spent + more
     if (state["chosen"] == NONE).all():
-        plain = mcs.estimate_within(limit_state, request, evaluations, spent)
         warning = "conditional sampling found no variable that it could integrate over, and drew plain samples"
-        return replace(plain, method="conditional", warnings=(*plain.warnings, warning), warm_start={})
+        return mcs.instead_of("conditional", limit_state, request, evaluations, spent, warning)
     sampler = _Conditional(limit_state, request, state).sampler()
     first = int(max(1 / request.cov**2, 1000))
     patience = max(first, min(1e6, 2 / sampler.work / seconds_per_sample(limit_state)))
-    tally, stages = sampler.converge(first, evaluations - spent, patience)
-    if not tally.sums.any() and not request.gradient and evaluations > 2 * (spent + tally.evaluations):
-        plain = mcs.estimate_within(limit_state, request, evaluations, spent + tally.evaluations)
-        return replace(plain, method="conditional", warm_start={})
-    integrated = float((state["chosen"] != NONE).mean())
-    return replace(sampler.estimate(tally, spent, stages), details={"share_integrated": integrated})
+    details = {"share_integrated": float((state["chosen"] != NONE).mean())}
+    return mcs.unless_fruitless(sampler, first, patience, evaluations, spent, lambda _: details)
 
 
-def _plan(limit_state: LimitState, request: Request, evaluations: int) -> tuple[dict[str, Array], int]:
+def _plan(limit_state: LimitState, evaluations: int) -> tuple[dict[str, Array], int]:
     separation, chosen, spent = limit_state.separation, np.full(limit_state.modes.columns, NONE), 0
     if separation is not None and separation.capacity_only.any():
         chosen = choose_coordinates(separation.capacity, separation.capacity_only)
@@ -72,8 +70,7 @@ def _plan(limit_state: LimitState, request: Request, evaluations: int) -> tuple[
 
     if whole and limit_state.dimension and 2 * planning_cost(limit_state.dimension) < evaluations:
         chosen = choose_coordinates(margins, np.ones(limit_state.dimension, bool))
-    scales, more = column_scales(limit_state, request, evaluations // 10 if request.gradient else 0)
-    return {"chosen": chosen.astype(float), "whole": np.array([whole], float), "scales": scales}, spent + more
+    return {"chosen": chosen.astype(float), "whole": np.array([whole], float)}, spent
 
 
 @dataclass(frozen=True)
@@ -91,8 +88,8 @@ class _Unions:
     def of(cls, union: IntArray, chosen: IntArray) -> "_Unions":
         pairs, group = np.unique(np.column_stack([union, chosen]), axis=0, return_inverse=True)
         order = np.argsort(group.ravel(), kind="stable")
-        starts = np.flatnonzero(np.diff(group.ravel()[order], prepend=-1))
-        union_starts = np.flatnonzero(np.diff(pairs[:, 0], prepend=-1))
+        starts = firsts(group.ravel()[order])
+        union_starts = firsts(pairs[:, 0])
         return cls(order, starts, union_starts, group.ravel(), union, (pairs[:, 1] != NONE).astype(float))
 
     def widest(self, tails: Array) -> Array:
@@ -113,15 +110,13 @@ class _Conditional:
         self.limit_state, self.request, self.state = limit_state, request, state
         self.chosen, self.whole = state["chosen"].astype(int), bool(state["whole"][0])
         modes = limit_state.modes
-        self.separation = limit_state.separation
-        if self.whole or self.separation is None:
-            self.separation = Separation(
-                lambda points: np.zeros((len(points), modes.columns)), limit_state.margins, np.ones(0, bool)
-            )
+        self.separation = (None if self.whole else limit_state.separation) or Separation(
+            lambda points: np.zeros((len(points), modes.columns)), limit_state.margins, np.ones(0, bool)
+        )
         self.system, self.modes, self.states = (
             _Unions.of(union, self.chosen) for union in (0 * modes.mode, modes.mode, modes.state)
         )
-        self.bands = Bands(Events(modes), request.events, state["scales"], room_for(limit_state))
+        self.events, self.bands = Events(modes), Bands.of(limit_state, request, state)
 
     def sampler(self) -> Sampler:
         thresholds = Thresholds(self.limit_state.margins, self.chosen)
@@ -140,7 +135,6 @@ class _Conditional:
 
     def draw(self, source: np.random.Generator, count: int) -> Tally:
         separation, calls = self.separation, []
-        assert separation is not None
 
         def capacity(points: Array) -> Array:
             calls.append(len(points))
@@ -187,16 +181,18 @@ class _Conditional:
         squares = np.einsum("ij,ij->i", points, points)[:, None] + positions**2
         rows, state = squares.argmin(axis=0), self.limit_state.modes.state
         least = squares[rows, np.arange(len(rows))]
-        columns = np.lexsort((least, state))[self.bands.events.state_starts]
+        columns = np.lexsort((least, state))[self.events.state_starts]
         columns = columns[np.isfinite(least[columns])]
         failed = np.arange(len(state)) == columns[:, None]
         candidates = self._at(points, rows[columns], columns, positions[rows[columns], columns])
-        return Nearest.of(candidates, self.bands.events.counts(failed))
+        return Nearest.of(candidates, self.events.counts(failed))
 
     def _gradient_terms(
         self, source: np.random.Generator, event: Event, points: Array, roots: Roots, tails: Array
     ) -> tuple[Kept, Kept]:
         """Those of the roots that bound a tail, and the band of the columns that are only sampled."""
+        bands = self.bands
+        assert bands is not None
         unions = self.system if event == "system" else self.modes if event == "sum" else self.states
         widest = unions.widest(tails)
         failure = widest.sum(axis=0)
@@ -211,14 +207,14 @@ class _Conditional:
         others = unions.log_safety(failure)[rows[pairs], union[pairs]] - np.log1p(-failure[rows[pairs], group[pairs]])
         sizes = np.exp(log_density(roots.positions[pairs]) + others)
         priorities = source.random(tails.shape[1:])[rows[pairs], columns[pairs]] / np.maximum(sizes, 1e-300)
-        first = nearest_to_zero(priorities, self.bands.room)
+        first = nearest_to_zero(priorities, bands.room)
         pairs, sizes = pairs[first], sizes[first]
         at_roots = self._at(points, rows[pairs], columns[pairs], roots.positions[pairs])
         weights = -sizes / np.abs(roots.slopes[pairs])
-        terms = Kept(at_roots, columns[pairs], priorities[first], sizes, weights, 0.0, self.bands.room)
+        terms = Kept(at_roots, columns[pairs], priorities[first], sizes, weights, 0.0, bands.room)
         spared = np.exp(unions.log_safety(failure * unions.integrated))
-        scaled = np.where(self.chosen == NONE, levels(roots.middle, self.bands.scales), np.inf)
-        return terms, self.bands.band(event, points, scaled, spared if isinstance(event, str) else spared[:, [event]])
+        scaled = np.where(self.chosen == NONE, levels(roots.middle, bands.scales), np.inf)
+        return terms, bands.band(event, points, scaled, spared if isinstance(event, str) else spared[:, [event]])
 
 
 def _weighted_points(tally: Tally, index: int) -> WeightedPoints:

@@ -15,9 +15,10 @@ from hpcrbto.probability.streams import generator
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
 from hpcrbto.reliability.intervals import clopper_pearson, normal_interval, skewed_interval
 from hpcrbto.reliability.probe import Probe
+from hpcrbto.reliability.sampling.events import ceiling_of, events_of, position
 from hpcrbto.reliability.sphere import quadrature, spread
 from hpcrbto.reliability.surface.rays import FULL_REACH, Scan
-from hpcrbto.reliability.surface.sweep import Sweep, events_of, sweep
+from hpcrbto.reliability.surface.sweep import Sweep, sweep
 
 _FEW = 4  # dimensions up to which finer sets beat more sets
 _FIRST_SIZE = {2: 8, 3: 24, 4: 48}  # of a set on a costly model; four times that on others
@@ -66,8 +67,7 @@ class _Run:
 
     def relative(self, swept: Sweep, errors: Array) -> float:
         """The largest relative error of the requested events that were met; inf if none was."""
-        events = events_of(self.probe.limit_state.modes)
-        rows = [events.index(event) for event in self.request.events]
+        rows = [position(event) for event in self.request.events]
         pf = swept.masses.mean(axis=0)[rows]
         matter = pf > 1e-4 * pf.max()
         return float((errors[rows][matter] / pf[matter]).max()) if matter.any() else np.inf
@@ -205,7 +205,7 @@ def _probabilities(run: _Run, result: _Result, sampled: bool, beyond: float) -> 
     probabilities = []
     for row, event in enumerate(events_of(modes)):
         pf, error = float(swept.masses[:, row].mean()), float(result.errors[row])
-        ceiling = float(modes.mode[-1] + 1) if event == "sum" else 1.0
+        ceiling = ceiling_of(modes, row)
         pf = min(pf, ceiling)
         error = float(np.hypot(error, pf * (1e-4 if run.probe.costly else 1e-7)))  # that of the roots
         interval = None

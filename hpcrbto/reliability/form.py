@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
 from hpcrbto.reliability.surface.design_points import SearchOptions, survey
-from hpcrbto.reliability.surface.facets import Facet, assemble, nearest_only
+from hpcrbto.reliability.surface.facets import Facet, assemble
 
 
 @dataclass(frozen=True)
@@ -18,5 +18,5 @@ class Options(SearchOptions):
 def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
     found = survey(limit_state, request, options)
     if not options.multipoint:
-        found = nearest_only(found)
+        found = found.nearest_only()
     return assemble("form", found, [Facet.flat(found.planes, row) for row in range(len(found.planes))], request)

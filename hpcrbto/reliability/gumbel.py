@@ -18,7 +18,7 @@ _CERTAIN = 40.0  # a reduced variate this far below 0 gives Pf = 1 to all digits
 
 @dataclass(frozen=True)
 class Options:
-    pass
+    """There are none."""
 
 
 def refusal(limit_state: LimitState, options: Options) -> str | None:

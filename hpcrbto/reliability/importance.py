@@ -9,12 +9,12 @@ import numpy as np
 
 from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
-from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample
+from hpcrbto.reliability.sampling.blocks import cached_rows, seconds_per_sample
 from hpcrbto.reliability.sampling.events import Events
-from hpcrbto.reliability.sampling.failures import Failures
+from hpcrbto.reliability.sampling.failures import tally_of
 from hpcrbto.reliability.sampling.mixture import PLAIN_SHARE, Mixture
-from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
-from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
+from hpcrbto.reliability.sampling.sampler import Sampler, band_scales, budget, carried
+from hpcrbto.reliability.sampling.sensitivity import Bands
 from hpcrbto.reliability.sampling.survey import Survey, survey
 from hpcrbto.reliability.sampling.tally import Tally
 
@@ -36,30 +36,26 @@ def estimate(limit_state: LimitState, request: Request, options: Options) -> Est
     found = survey(limit_state, request, int(PILOT_SHARE * (evaluations - spent)))
     spent += found.evaluations
     if found.mixture is None:
-        plain = mcs.estimate_within(limit_state, request, evaluations, spent)
-        return replace(plain, method="importance", warm_start={}, reason="no mixture would beat plain sampling")
+        plain = mcs.instead_of("importance", limit_state, request, evaluations, spent)
+        return replace(plain, reason="no mixture would beat plain sampling")
     return estimate_from(limit_state, request, found, evaluations, spent)
 
 
 def continued(limit_state: LimitState, request: Request, evaluations: int) -> tuple[Estimate | None, int]:
     """The estimate from the very samples of `request.previous` if they still serve, and the evaluations spent."""
     state = carried(request, "importance")
-    if not state:
+    if "stages" not in state:  # a verification leaves its mixture, but no samples to keep
         return None, 0
     mixture = Mixture(state["shares"], state["means"], state["stds"])
-    weighted, spent = sampler(limit_state, request, mixture, evaluations)
-    weighted = replace(weighted, state={**weighted.state, "stages": state["stages"]})
-    tally, stages = weighted.begin(0, evaluations)
-    result = weighted.estimate(tally, spent, stages)
-    exhausted = 2 * result.evaluations > evaluations
-    return (result if result.converged or exhausted else None), result.evaluations
+    weighted, spent = _sampler(limit_state, request, mixture, evaluations)
+    return replace(weighted, state={**weighted.state, "stages": state["stages"]}).repeated(evaluations, spent)
 
 
 def estimate_from(
     limit_state: LimitState, request: Request, found: Survey, evaluations: int, spent: int, presized: bool = False
 ) -> Estimate:
     assert found.mixture is not None
-    weighted, set_up = sampler(limit_state, request, found.mixture, evaluations - spent)
+    weighted, set_up = _sampler(limit_state, request, found.mixture, evaluations - spent)
     first = max(2 / request.cov**2, 1000)
     if request.gradient:  # only a fifth of the samples lie in its band
         first = np.clip(_GRADIENT_SECONDS / seconds_per_sample(limit_state), first, 5 * first)
@@ -67,25 +63,14 @@ def estimate_from(
     return replace(_with_unseen(result, found.unseen, request.cov), details={"components": len(found.mixture.shares)})
 
 
-def sampler(limit_state: LimitState, request: Request, mixture: Mixture, evaluations: int) -> tuple[Sampler, int]:
+def _sampler(limit_state: LimitState, request: Request, mixture: Mixture, evaluations: int) -> tuple[Sampler, int]:
     """The sampler, and the evaluations spent on setting it up."""
-    events = Events(limit_state.modes)
-    state, spent = {"shares": mixture.shares, "means": mixture.means, "stds": mixture.stds}, 0
-    bands = None
-    if request.gradient:
-        earlier = carried(request, "importance").get("scales")
-        scales, spent = column_scales(limit_state, request, evaluations // 10) if earlier is None else (earlier, 0)
-        state["scales"], bands = scales, Bands(events, request.events, scales, room_for(limit_state))
+    scales, spent = band_scales(limit_state, request, "importance", evaluations)
+    state = {"shares": mixture.shares, "means": mixture.means, "stds": mixture.stds, **scales}
+    events, bands = Events(limit_state.modes), Bands.of(limit_state, request, state)
 
     def draw(source: np.random.Generator, count: int) -> Tally:
-        points = mixture.draw(source, count)
-        if bands:
-            margins = limit_state.margins(points)
-            failed, kept = Failures.of(events, margins), bands.collect(points, margins, mixture.weights(points))
-        else:
-            failed, kept = Failures.by_signs(limit_state, events, points), ()
-        points = points[failed.rows]
-        return failed.tally(count, points, mixture.weights(points), kept)
+        return tally_of(limit_state, events, bands, mixture.draw(source, count), mixture.weights)
 
     rows = range(1, cached_rows(limit_state) + 1)
     weighted = Sampler("importance", limit_state, request, draw, rows, signs_only=not bands, state=state)

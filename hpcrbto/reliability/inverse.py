@@ -12,6 +12,7 @@ from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.reliability.interface import LimitState
 from hpcrbto.reliability.probe import Probe, unit
 from hpcrbto.reliability.sphere import scouts
+from hpcrbto.reliability.surface.roots import secant_length
 
 _MOST_STARTS = 4  # new ones for each column in one call
 _SAME = 0.995  # the cosine above which two points are one
@@ -110,13 +111,6 @@ def _descend(
             pending = pending[~better]
         active = active[moves[active].any(axis=1)]  # where no step helps is a minimum too, on a kink
     return directions, margins, ~np.isin(np.arange(len(columns)), active)
-
-
-def secant_length(moves: Array, changes: Array) -> Array:
-    """The step (k, 1), in units of the plain one, that cancels a residual which the last moves lowered by `changes`."""
-    size, along = np.einsum("ij,ij->i", moves, moves), np.einsum("ij,ij->i", moves, changes)
-    with np.errstate(all="ignore"):
-        return np.where(size == 0, 1.0, np.where(along > 0, np.clip(size / along, 0.02, 30.0), 4.0))[:, None]
 
 
 def _other_directions(

@@ -1,16 +1,17 @@
 """Plain Monte Carlo sampling, with Clopper and Pearson's interval and the sample-average gradient."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
-from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample, shared
+from hpcrbto.reliability.sampling.blocks import cached_rows, seconds_per_sample, shared
 from hpcrbto.reliability.sampling.events import Events
-from hpcrbto.reliability.sampling.failures import Failures
-from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried, target_pf
-from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
+from hpcrbto.reliability.sampling.failures import tally_of
+from hpcrbto.reliability.sampling.sampler import Sampler, band_scales, budget, carried, target_pf
+from hpcrbto.reliability.sampling.sensitivity import Bands
 from hpcrbto.reliability.sampling.tally import Tally
 
 _FEWEST_PROBES = 100
@@ -43,6 +44,29 @@ def estimate_within(limit_state: LimitState, request: Request, evaluations: int,
     return plain.estimate(tally, spent + probes, stages)
 
 
+def instead_of(
+    method: str, limit_state: LimitState, request: Request, evaluations: int, spent: int, warning: str = ""
+) -> Estimate:
+    """Plain sampling under the name of a method that has nothing better to offer here."""
+    plain = estimate_within(limit_state, request, evaluations, spent)
+    return replace(plain, method=method, warnings=plain.warnings + ((warning,) if warning else ()), warm_start={})
+
+
+def unless_fruitless(
+    other: Sampler,
+    first: int,
+    patience: float,
+    evaluations: int,
+    spent: int,
+    details: Callable[[Tally], dict[str, float]],
+) -> Estimate:
+    """Another sampler's estimate. If `patience` of its costlier units show no failure, plain sampling takes over."""
+    tally, stages = other.converge(first, evaluations - spent, patience)
+    if not tally.sums.any() and not other.request.gradient and evaluations > 2 * (spent + tally.evaluations):
+        return instead_of(other.method, other.limit_state, other.request, evaluations, spent + tally.evaluations)
+    return replace(other.estimate(tally, spent, stages), details=details(tally))
+
+
 def first_stage(limit_state: LimitState, request: Request) -> int:
     """Enough for `cov` at Pf = 0.5, and more where they cost nothing, since β needs 1 - Pf as well."""
     if request.gradient and request.target_beta is not None:  # an optimiser ends there, and keeps its samples
@@ -52,22 +76,12 @@ def first_stage(limit_state: LimitState, request: Request) -> int:
 
 def sampler(limit_state: LimitState, request: Request, evaluations: int) -> tuple[Sampler, int]:
     """The sampler, and the evaluations spent on setting it up."""
-    events = Events(limit_state.modes)
-    state, spent = dict(carried(request, "mcs")), 0
-    bands = None
-    if request.gradient:
-        if "scales" not in state:
-            state["scales"], spent = column_scales(limit_state, request, evaluations // 10)
-        bands = Bands(events, request.events, state["scales"], room_for(limit_state))
+    scales, spent = band_scales(limit_state, request, "mcs", evaluations)
+    state = {**carried(request, "mcs"), **scales}
+    events, bands = Events(limit_state.modes), Bands.of(limit_state, request, state)
 
     def draw(source: np.random.Generator, count: int) -> Tally:
-        points = normals(source, count, limit_state.dimension)
-        if bands:
-            margins = limit_state.margins(points)
-            failed, kept = Failures.of(events, margins), bands.collect(points, margins, 1.0)
-        else:
-            failed, kept = Failures.by_signs(limit_state, events, points), ()
-        return failed.tally(count, points[failed.rows], np.ones(len(failed.rows)), kept)
+        return tally_of(limit_state, events, bands, normals(source, count, limit_state.dimension))
 
     rows = range(1, cached_rows(limit_state, not bands) + 1)
     return Sampler("mcs", limit_state, request, draw, rows, signs_only=not bands, binomial=True, state=state), spent

@@ -14,6 +14,7 @@ from hpcrbto.modes import Event
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request, WeightedPoints
 from hpcrbto.reliability.polytope_rule import PolytopeRule, default_max_radius, size_refusal
 from hpcrbto.reliability.probe import Probe
+from hpcrbto.reliability.runs import firsts
 from hpcrbto.reliability.surface.rays import FULL_REACH, Crossings, Scan, blocks, cross, weighted_roots
 
 
@@ -57,8 +58,6 @@ def estimate(limit_state: LimitState, request: Request, options: Options) -> Est
     alone = len(limit_state.modes.names) == 1 and 0 not in request.events
     states = (system,) if alone else tuple(fit.probability(state) for state in range(len(limit_state.modes.names)))
     total = fit.probability("sum")
-    first_roots = np.full(len(rule.directions), np.inf)
-    np.minimum.at(first_roots, fit.found.rays, fit.found.radii)
     return Estimate(
         "polytope",
         system,
@@ -67,7 +66,7 @@ def estimate(limit_state: LimitState, request: Request, options: Options) -> Est
         probe.evaluations,
         warnings=probe.warnings(),
         details=details | {"control_points": len(rule.directions)},
-        warm_start={"first_roots": first_roots},
+        warm_start={"first_roots": fit.found.first_roots()},
     )
 
 
@@ -80,7 +79,7 @@ def _cross_all(probe: Probe, scan: Scan, directions: Array, hints: Array | None)
         mine = Probe.inside_pool(limit_state)
         found = cross(mine, scan, directions[rays], None if hints is None else hints[rays])
         fields = rays[found.rays], found.groups, found.radii, found.signs, found.smooth, found.excess
-        return fields, (mine.evaluations, mine.undefined, mine.example)
+        return fields, mine.counted
 
     items = np.array_split(np.arange(len(directions)), blocks(limit_state, scan, len(directions)))
     parts, counts = zip(*limit_state.pool.map(block, items), strict=True)
@@ -128,7 +127,7 @@ class _Fit:
     def _integrate(self, groups: IntArray) -> tuple[float, IntArray, Array]:
         found, failed = self.found, bool(self.scan.failed[groups].any())
         rows = found.bounding(groups, self.scan.failed)
-        rows = rows[np.diff(found.rays[rows], prepend=-1) > 0]
+        rows = rows[firsts(found.rays[rows])]
         if not len(rows):
             return float(failed), rows, np.zeros(0)
         nearest = found.radii[rows].argmin()

@@ -14,6 +14,7 @@ from hpcrbto.errors import InputError
 from hpcrbto.reliability.sphere import chi_density, chi_tail
 
 MAX_POINTS = 20_000_000  # of integration; each probability then takes some seconds
+_FARTHEST = 1e3  # stands for an infinite radius
 
 
 def default_max_radius(target_beta: float | None) -> float:
@@ -38,10 +39,10 @@ def size_refusal(dimension: int, divisions: int) -> str | None:
 class PolytopeRule:
     """`directions` (count, dimension) are the distinct rays of the control points."""
 
-    def __init__(self, dimension: int, divisions: int, max_radius: float = np.inf) -> None:
+    def __init__(self, dimension: int, divisions: int) -> None:
         if cause := size_refusal(dimension, divisions):
             raise InputError("divisions", cause)
-        self.dimension, self.divisions, self.max_radius = dimension, divisions, max_radius
+        self.dimension, self.divisions = dimension, divisions
         if dimension == 1:
             self.directions: Array = np.array([[1.0], [-1.0]])
             return
@@ -54,8 +55,8 @@ class PolytopeRule:
         self._areas[0] *= special.gamma(dimension / 2) / (2 * np.pi ** (dimension / 2))
 
     def probability(self, radii: Array) -> tuple[float, Array]:
-        """The mass outside the polytope, and its derivative in each radius: 0 for one above `max_radius`."""
-        capped = np.minimum(radii, min(self.max_radius, 1e3))
+        """The mass outside the polytope, and its derivative in each radius."""
+        capped = np.minimum(radii, _FARTHEST)
         if self.dimension == 1:
             return float(chi_tail(capped, 1).mean()), -chi_density(capped, 1) / 2 * (radii <= capped)
         pf, slope = self._integrate(capped)

@@ -90,6 +90,11 @@ class Probe:
         with np.errstate(divide="ignore"):
             return np.where(smooth, _finite(-1 / slopes), 0.0)
 
+    @property
+    def counted(self) -> tuple[int, int, Array]:
+        """For another probe's `count`."""
+        return self.evaluations, self.undefined, self.example
+
     def count(self, evaluations: int, undefined: int, example: Array) -> None:
         self.evaluations += evaluations
         self.undefined += undefined

@@ -14,11 +14,11 @@ from hpcrbto.probability.streams import normals
 from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Estimate, LimitState, Request, Separation
 from hpcrbto.reliability.intervals import Undefined
-from hpcrbto.reliability.sampling.blocks import cached_rows, column_scales, seconds_per_sample
+from hpcrbto.reliability.sampling.blocks import cached_rows, seconds_per_sample
 from hpcrbto.reliability.sampling.events import Events
 from hpcrbto.reliability.sampling.failures import Failures
-from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
-from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
+from hpcrbto.reliability.sampling.sampler import Sampler, band_scales, budget, carried
+from hpcrbto.reliability.sampling.sensitivity import Bands
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
 
 _FEWEST_SETS = 50
@@ -38,22 +38,21 @@ class Options:
 def estimate(limit_state: LimitState, request: Request, options: Options) -> Estimate:
     evaluations, separation = budget(limit_state, request), limit_state.separation
     if separation is None or not separation.capacity_only.any():
-        plain = mcs.estimate_within(limit_state, request, evaluations, 0)
         warning = "no random variable enters a capacity alone, so separable sampling drew plain samples"
-        return replace(plain, method="separable", warnings=(*plain.warnings, warning), warm_start={})
-    state, spent = dict(carried(request, "separable")), 0
-    if "scales" not in state:
-        state["scales"], spent = column_scales(limit_state, request, evaluations // 10 if request.gradient else 0)
+        return mcs.instead_of("separable", limit_state, request, evaluations, 0, warning)
+    scales, spent = band_scales(limit_state, request, "separable", evaluations)
+    state = {**carried(request, "separable"), **scales}
     size = max(min(_RESPONSES, evaluations // _FEWEST_SETS), 1)
     sampler = _sampler(limit_state, request, separation, (size, options.capacities), state)
     first = max(int(1 / request.cov**2 / size), _FEWEST_SETS)
     patience = max(first, min(5e4, 2 / seconds_per_sample(limit_state)) / size)
-    tally, stages = sampler.converge(first, evaluations - spent, patience)
-    if not tally.sums.any() and not request.gradient and evaluations > 2 * (spent + tally.evaluations):
-        plain = mcs.estimate_within(limit_state, request, evaluations, spent + tally.evaluations)
-        return replace(plain, method="separable", warm_start={})
-    return replace(
-        sampler.estimate(tally, spent, stages), details={"comparisons": tally.evaluations * options.capacities}
+    return mcs.unless_fruitless(
+        sampler,
+        first,
+        patience,
+        evaluations,
+        spent,
+        lambda tally: {"comparisons": tally.evaluations * options.capacities},
     )
 
 
@@ -62,7 +61,7 @@ def _sampler(
 ) -> Sampler:
     """`shape` is the number of responses in a set, and of capacities."""
     events, free = Events(limit_state.modes), np.flatnonzero(separation.capacity_only)
-    bands = Bands(events, request.events, state["scales"], room_for(limit_state)) if request.gradient else None
+    bands = Bands.of(limit_state, request, state)
     (size, capacities), columns = shape, limit_state.modes.columns
     pairs, banded = size * capacities, min(size * _BANDED, capacities // size * size) or size
 

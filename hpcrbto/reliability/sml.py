@@ -13,13 +13,13 @@ from scipy.special import ndtr
 from hpcrbto.arrays import Array, BoolArray
 from hpcrbto.errors import InputError
 from hpcrbto.reliability.interface import Estimate, LimitState, Request
-from hpcrbto.reliability.probe import Probe, scales, unit
+from hpcrbto.reliability.probe import Probe, unit
 from hpcrbto.reliability.surface.design_points import SearchOptions, Survey, survey
-from hpcrbto.reliability.surface.facets import Facet, assemble, nearest_only
+from hpcrbto.reliability.surface.facets import Facet, assemble
 from hpcrbto.reliability.surface.frames import Frame, frames, warm_start
 from hpcrbto.reliability.surface.half_spaces import density, lattice, union
-from hpcrbto.reliability.surface.hlrf import Planes
-from hpcrbto.reliability.surface.roots import Lines, heights, refine, shifts, tolerance
+from hpcrbto.reliability.surface.hlrf import Planes, across_rays
+from hpcrbto.reliability.surface.roots import refine, shifts, tolerance
 
 _PARTITION = 0.7  # η: where a segment ends, as a share of the way to its neighbour's fitting point
 _DENSITY_RATIO = 0.1  # ε: the axes are searched out to this share of the reference point's density
@@ -76,16 +76,14 @@ def _reference_points(limit_state: LimitState, request: Request, options: Option
         return survey(limit_state, request, options), []
     probe = Probe(limit_state, options.difference_step)
     origin, modes = probe.origin(), limit_state.modes
-    sign, directions = np.where(origin < 0, -1.0, 1.0), np.tile(unit(np.array(options.reference)), (len(origin), 1))
-    lines = Lines(np.zeros(directions.shape), directions, np.arange(len(origin)), sign * scales(origin))
-    radii, smooth = heights(probe, lines, np.zeros(len(origin)), reach=14)
-    met = np.isfinite(radii)
-    moves = sign * shifts(probe, lines, radii, smooth & request.gradient)
-    planes = Planes(lines.columns, sign[:, None] * directions, sign * radii, moves, met)[met]
+    columns, directions = np.arange(len(origin)), np.tile(unit(np.array(options.reference)), (len(origin), 1))
+    guesses, exact = np.zeros(len(origin)), np.ones(len(origin), bool)
+    planes = across_rays(probe, origin, directions, columns, guesses, exact, reach=14, gradient=request.gradient)
+    met = np.isin(columns, planes.columns)
     if met.all():
         return Survey(probe, origin, planes), []
-    found = nearest_only(survey(limit_state, request, options))
-    found.probe.count(probe.evaluations, probe.undefined, probe.example)
+    found = survey(limit_state, request, options).nearest_only()
+    found.probe.count(*probe.counted)
     others = found.planes[~met[found.planes.columns]]
     planes += others
     names = [modes.names[state] for state in np.unique(modes.state[others.columns])]

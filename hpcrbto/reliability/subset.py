@@ -24,7 +24,7 @@ from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.reliability.sampling.ladder import climb
 from hpcrbto.reliability.sampling.sampler import Sampler, budget, carried
 from hpcrbto.reliability.sampling.scout import Scout, particles, proposals
-from hpcrbto.reliability.sampling.sensitivity import Bands, room_for
+from hpcrbto.reliability.sampling.sensitivity import Bands
 from hpcrbto.reliability.sampling.survey import MOST_SEPARATE_STATES
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
 
@@ -93,36 +93,29 @@ def _run(
     prefix, spent = f"{event}/", 0
     state = {key[len(prefix) :]: value for key, value in carried(request, "subset").items() if key.startswith(prefix)}
     if "rungs" in state:
-        splitting = _sampler(limit_state, request, event, state)
-        tally, stages = splitting.begin(0, evaluations)
-        result = splitting.estimate(tally, 0, stages)
-        if result.converged or 2 * result.evaluations > evaluations:
-            return result
-        spent = result.evaluations
+        kept, spent = _sampler(limit_state, request, event, state).repeated(evaluations, 0)
+        if kept:
+            return kept
     if evaluations - spent < _FEWEST_ROOTS:
-        return _plain(limit_state, request, evaluations, spent)
+        return mcs.instead_of("subset", limit_state, request, evaluations, spent)
     scout = Scout(limit_state, request, "ladder", (evaluations - spent) // 3)
     count = max(particles(limit_state, request, scout.left / 8), min(scout.left, 20), 1)
     ladder = climb(scout, limit_state.modes.columns_of(event), count, options.level_probability)
     spent += scout.spent
     # A last rung that nearly all fail adds little, and would cut into the band that gives the gradient.
     rungs = ladder.rungs[:-1] if ladder.share > 0.4 else ladder.rungs
+    # One level, where failure was not found, is common, or cannot be reached within the evaluations.
     if not ladder.pf or not len(rungs) or evaluations - spent < _FEWEST_ROOTS * (1 + _CROWDING * len(rungs)):
-        return _plain(limit_state, request, evaluations, spent)
+        return mcs.instead_of("subset", limit_state, request, evaluations, spent)
     splitting = _sampler(limit_state, request, event, {"rungs": rungs, "scales": scout.scales})
     result = splitting.finished(int(max(5 * len(rungs) / request.cov**2, 4000)), evaluations, spent, presized)
     return replace(result, details={"levels": len(rungs) + 1})
 
 
-def _plain(limit_state: LimitState, request: Request, evaluations: int, spent: int) -> Estimate:
-    """One level, where failure is common, was not found, or cannot be reached within the evaluations."""
-    return replace(mcs.estimate_within(limit_state, request, evaluations, spent), method="subset", warm_start={})
-
-
 def _sampler(limit_state: LimitState, request: Request, event: Event, state: Mapping[str, Array]) -> Sampler:
     events, rungs, scales = Events(limit_state.modes), state["rungs"], state["scales"]
     columns = limit_state.modes.columns_of(event)
-    bands = Bands(events, request.events, scales, room_for(limit_state)) if request.gradient else None
+    bands = Bands.of(limit_state, request, state)
 
     def level(margins: Array) -> Array:
         return lowest(levels(margins[:, columns], scales[columns]))

@@ -1,5 +1,6 @@
 """The choice of an estimator, by `auto` and by `verify`, on problems that defeat one search or another."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -54,6 +55,21 @@ def test_auto_misses_none_of_fifty_regions_even_at_a_coarse_cov():
     for seed in range(8):
         found = auto.estimate(limit_state, Request(cov=0.05, seed=seed), auto.Options()).system
         assert abs(found.pf - exact) < 3.5 * found.std_error
+
+
+@pytest.mark.parametrize(("cov", "needed"), [(0.02, 24_200), (0.2, 242)])
+def test_the_reason_gives_the_samples_that_cov_needs_and_not_the_pilots(cov, needed):
+    """(1 − Pf) / (Pf cov²), for Pf = 0.0934."""
+    for result in auto.estimate(plane(1.32), Request(cov=cov), auto.Options()), verify(plane(1.32), Request(cov=cov)):
+        stated = re.fullmatch(r"plain sampling needs only about ([\d,]+) samples", result.reason)
+        assert int(stated[1].replace(",", "")) == pytest.approx(needed, rel=0.3)
+
+
+def test_auto_can_start_from_a_verification():
+    request = Request(cov=0.05)
+    previous = verify(plane(5.0), request)
+    found = auto.estimate(plane(5.0), replace(request, previous=previous), auto.Options()).system
+    assert previous.method == "importance" and abs(found.pf - ndtr(-5)) < 3.5 * found.std_error
 
 
 def test_auto_resolves_beta_where_nearly_every_sample_fails():

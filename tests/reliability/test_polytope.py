@@ -16,7 +16,7 @@ def test_the_ball_table_of_canelas_et_al_is_reproduced(dimension, divisions):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4])
 def test_control_points_are_distinct_and_slopes_match_differences(dimension):
-    rule, source = PolytopeRule(dimension, 4, max_radius=3.5), np.random.default_rng(0)
+    rule, source = PolytopeRule(dimension, 4), np.random.default_rng(0)
     count = len(rule.directions)
     assert (rule.directions @ rule.directions.T > 1 - 1e-9).sum() == count
     radii, step = source.uniform(2, 4, count), 1e-6 * source.standard_normal(count)

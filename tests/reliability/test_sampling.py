@@ -107,6 +107,22 @@ def test_a_nearby_design_keeps_the_samples(name):
     assert abs(near.system.pf - first.system.pf) < 0.1 * first.system.std_error
 
 
+@pytest.mark.parametrize("name", ["mcs", "importance", "conditional", "separable"])
+def test_a_gradient_after_an_estimate_without_one_does_not_depend_on_units(name):
+    """Each of two limit states bounds the system, but their margins differ by a factor of 10¹¹."""
+    units = np.array([1e8, 1e-3])
+    modes = Modes.one_each(("stress", "sag"))
+    pair = separated(3, lambda u: units * (1.8 + 0.6 * u[:, :1]), lambda u: units * 0.8 * u[:, 1:], [0], modes)
+    previous = estimate(name, pair, cov=0.015)
+    weighted = estimate(name, pair, cov=0.015, gradient=True, previous=previous).system.points
+    by_margin = np.bincount(weighted.columns, weighted.weights, 2) * units
+    z, weights = np.polynomial.hermite_e.hermegauss(60)
+    reduced = (1.8 + 0.6 * z) / 0.8
+    np.testing.assert_allclose(
+        by_margin, -weights @ (ndtr(reduced) * stats.norm.pdf(reduced)) / weights.sum() / 0.8, 0.1
+    )
+
+
 @each_method
 def test_a_distant_design_gets_the_samples_that_it_needs(name):
     far = estimate(name, r_less_s(3.2), gradient=True, previous=estimate(name, r_less_s(1.5), gradient=True))

@@ -4,11 +4,12 @@ A sample's forces are F·z. Its displacements are U·a, where a is z with the pa
 factor of the stiffness; its stresses are those of U·a times the common factor of the modulus.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.arrays import Array, BoolArray, IntArray, Samples
 from hpcrbto.job.expression import Expression, Values
 from hpcrbto.models.continuum.algebra import ONE
 from hpcrbto.models.continuum.analysis import ElasticAnalysis
@@ -19,10 +20,14 @@ from hpcrbto.models.continuum.peaks import Envelope, peak
 from hpcrbto.models.continuum.responses import Column, Responses
 from hpcrbto.models.continuum.sites import add_pulls
 from hpcrbto.models.continuum.structure import Structure
+from hpcrbto.models.sieve import Check, Sieve, ratios_of, root_of
+from hpcrbto.probability.vector import RandomVector
 
 _MOST_PATTERNS = 400
 _MOST_VALUES = 5e7
 _MOST_SMOOTHED = 16
+_MOST_SIFTED_PATTERNS = 16  # in more dimensions, a safe ball holds next to no sample
+_MOST_SITES_TRIED = 300  # for each sample, beyond which `Envelope` is quicker
 
 
 def superposes(structure: Structure, responses: Responses, random: frozenset[str]) -> bool:
@@ -57,6 +62,10 @@ class SuperposedAnalysis(ElasticAnalysis):
                     readings[gauge] = self._body.read(gauge, solved[1])
                 self._envelopes.setdefault((gauge, column.sign), Envelope(column.sign * readings[gauge]))
                 self.cost += 1e-7 * (len(gauge.places) > 1) + 2e-11 * len(gauge.places) * self._loads.patterns**2
+
+    def sieve(self, variables: RandomVector) -> Sieve | None:
+        carries = self._displacements is not None and not any(self._missed)
+        return _Sieve(self, variables) if carries and 0 < self._loads.patterns <= _MOST_SIFTED_PATTERNS else None
 
     def size_gradient(self, samples: Samples, columns: IntArray, weights: Array) -> Array:
         body, displacements, loads = self._body, self._displacements, self._loads
@@ -161,6 +170,53 @@ class SuperposedAnalysis(ElasticAnalysis):
             return self._body, np.zeros((self.structure.space.size, 1))
         amplitudes = coefficients * self._ratios(values, Column(0, "displacement")).T
         return Body(self.filling, values), self._displacements @ amplitudes
+
+
+class _Sieve(Sieve):
+    """One check for each column."""
+
+    def __init__(self, analysis: SuperposedAnalysis, variables: RandomVector) -> None:
+        super().__init__(variables, len(analysis.modes.names))
+        self._analysis, self._columns = analysis, analysis.responses.columns
+
+    def checks(self) -> Sequence[Check]:
+        return [self._check(column) for column in self._columns]
+
+    def inputs(self, samples: Samples, count: int) -> tuple[Sequence[Array], BoolArray | None]:
+        values: Values = {**self._analysis.named, **samples}
+        return [self._input(column, values, count) for column in self._columns], None
+
+    def affine_in(self) -> frozenset[str] | None:
+        analysis, named = self._analysis, self._analysis.named
+        certain = analysis._factors == [ONE, ONE] and all(
+            column.limit.names <= named.keys() and column.limit(named) > 0 for column in self._columns
+        )
+        affine = all(term.sites is None and term.expression.affine(named) for term in analysis._loads.terms)
+        return analysis._loads.names.difference(named) if certain and affine else None
+
+    @cached_property
+    def _root(self) -> Array | None:
+        """Of the work, where the compliance is a fixed form in the forces."""
+        analysis = self._analysis
+        return None if analysis._loads.imposed.any() or analysis._factors != [ONE, ONE] else root_of(analysis._work)
+
+    def _check(self, column: Column) -> Check:
+        if column.gauge is not None:
+            readings = self._analysis._envelope(column).readings
+            return Check(column.state, True, readings[:, None], readings.shape[1] == 1, _MOST_SITES_TRIED)
+        return Check(column.state, True, None if column.expression or self._root is None else self._root[None, None])
+
+    def _input(self, column: Column, values: Values, count: int) -> Array:
+        if expression := column.expression:
+            return np.broadcast_to(ratios_of(expression.respond(values), expression.capacity(values)), (1, count))
+        analysis, capacity = self._analysis, column.limit(values)
+        forces, amplitudes = (part.T for part in analysis._amplitudes(values, count, column))
+        over_capacity = np.where(capacity > 0, 1 / capacity, np.nan)
+        if column.gauge is not None:
+            return amplitudes * over_capacity
+        if self._root is None:
+            return ratios_of(np.einsum("pn,pn->n", analysis._work @ amplitudes, forces), capacity)[None]
+        return forces * np.sqrt(over_capacity)
 
 
 def _thinned(weights: Array, count: int) -> tuple[IntArray, Array]:

@@ -104,7 +104,8 @@ class _Choice:
             return None
         if needed > quick:
             return None
-        return self._plain(needed, f"plain sampling needs only about {max(needed, pilot.units):.2g} samples")
+        drawn = max(needed, mcs.first_stage(limit_state, request))
+        return self._plain(needed, f"plain sampling needs only about {_roughly(drawn)} samples")
 
     def _plain(self, needed: float, reason: str) -> Estimate:
         if self.policy.presized:
@@ -149,7 +150,8 @@ class _Choice:
         method = min(variances, key=merit)
         if found.mixture is not None and not all(isinstance(event, str) for event in request.events):
             method = "importance" if found.unseen <= request.cov else method  # the rarer limit states decide
-        about = f"Pf is about {pf:.1g}, for which plain sampling needs {variances['mcs'] / request.cov**2:.1g} samples"
+        plain = max(variances["mcs"], 1.0) / request.cov**2
+        about = f"Pf is about {pf:.1g}, for which plain sampling needs some {_roughly(plain, 1)} samples"
         if method == "mcs" or found.mixture is None:
             return self._plain(1.3 * variances["mcs"] / request.cov**2, f"{about}, and nothing else needs fewer")
         if method == "subset":
@@ -161,7 +163,7 @@ class _Choice:
         result = importance.estimate_from(
             self.limit_state, request, found, self.signs, self.spent, self.policy.presized
         )
-        return replace(result, reason=f"{about}; a mixture over the failure regions needs far fewer")
+        return replace(result, reason=f"{about}; with the failure regions found, a mixture over them needs fewer")
 
     def _nothing_found(self, found: Survey) -> Estimate:
         """Plain sampling gives a bound that assumes nothing. The search's own is used only where that is too weak."""
@@ -195,6 +197,11 @@ class _Choice:
         warning = f"a bound on Pf of {max(tightened):.2g} rests on a subset simulation, as too few samples fail"
         warnings = (*result.warnings, warning) if system.pf else (warning,)
         return replace(result, system=system, total=total, states=states, warnings=warnings)
+
+
+def _roughly(count: float, digits: int = 2) -> str:
+    rounded = f"{count:.{digits}g}"
+    return f"{float(rounded):,.0f}" if count < 1e9 else rounded
 
 
 def _judged(result: Estimate, request: Request) -> Estimate:

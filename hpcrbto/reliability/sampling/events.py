@@ -6,14 +6,24 @@ import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.modes import Event, Modes
+from hpcrbto.reliability.runs import firsts
 
 SYSTEM, SUM = 0, 1
+
+
+def events_of(modes: Modes) -> list[Event]:
+    return ["system", "sum", *range(len(modes.names))]
 
 
 def position(event: Event) -> int:
     if isinstance(event, str):
         return SYSTEM if event == "system" else SUM
     return int(event) + 2
+
+
+def ceiling_of(modes: Modes, index: int) -> float:
+    """The most that the event at this position can come to: for the sum, the number of modes."""
+    return float(modes.mode[-1] + 1) if index == SUM else 1.0
 
 
 def lowest(margins: Array) -> Array:
@@ -54,11 +64,11 @@ class Events:
 
     @cached_property
     def mode_starts(self) -> IntArray:
-        return np.flatnonzero(np.diff(self.modes.mode, prepend=-1))
+        return firsts(self.modes.mode)
 
     @cached_property
     def state_starts(self) -> IntArray:
-        return np.flatnonzero(np.diff(self.modes.state, prepend=-1))
+        return firsts(self.modes.state)
 
     def counts(self, failed: BoolArray) -> Array:
         """(rows, events) from (rows, columns): 0 or 1, but for the sum the number of modes that fail."""
@@ -71,6 +81,13 @@ class Events:
         counts[:, SUM] = np.bincount(rows[opens_a_mode], minlength=len(failed))
         counts[:, SYSTEM], counts[:, 2:] = counts[:, SUM] > 0, 0.0
         counts[rows, 2 + self.modes.state[columns]] = 1.0
+        return counts
+
+    def counts_by_state(self, modes: Array) -> Array:
+        """As `counts`, from the number of modes that fail in each limit state, (rows, limit states)."""
+        counts = np.empty((len(modes), self.count))
+        counts[:, SUM] = modes.sum(axis=1)
+        counts[:, SYSTEM], counts[:, 2:] = counts[:, SUM] > 0, modes > 0
         return counts
 
     def unions(self, event: Event) -> IntArray:

@@ -1,5 +1,6 @@
 """Which points of a block fail, and in which events, by the cheapest route that the model offers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,8 @@ from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.reliability.interface import LimitState
 from hpcrbto.reliability.intervals import Undefined
 from hpcrbto.reliability.sampling.blocks import cached_rows
-from hpcrbto.reliability.sampling.events import Events, failing_rows, lowest
-from hpcrbto.reliability.sampling.sensitivity import Kept
+from hpcrbto.reliability.sampling.events import SUM, Events, failing_rows, lowest
+from hpcrbto.reliability.sampling.sensitivity import Bands
 from hpcrbto.reliability.sampling.tally import Nearest, Tally
 
 _FEWEST_SIFTED = 64
@@ -30,20 +31,35 @@ class Failures:
     @classmethod
     def by_signs(cls, limit_state: LimitState, events: Events, points: Array) -> "Failures":
         signs = limit_state.screened or limit_state.margins
-        if limit_state.suspects is None or len(points) < _FEWEST_SIFTED:
+        if limit_state.sieve is None or len(points) < _FEWEST_SIFTED:
             return cls.of(events, signs(points))
-        suspects = limit_state.suspects(points)
-        if not len(suspects):
-            return cls(suspects, np.zeros((0, events.count)), np.zeros(0, bool))
-        groups = np.array_split(suspects, -(-len(suspects) // cached_rows(limit_state)))
-        parts = [cls.of(events, signs(points[group])) for group in groups]
-        return cls(
-            np.concatenate([group[part.rows] for group, part in zip(groups, parts, strict=True)]),
-            np.concatenate([part.counts for part in parts]),
-            np.concatenate([part.undefined for part in parts]),
-        )
+        rows, modes = limit_state.sieve(points)
+        counts, undefined = events.counts_by_state(modes), np.zeros(len(rows), bool)
+        unsure = np.flatnonzero(np.isnan(counts[:, SUM]))
+        if not len(unsure):
+            return cls(rows, counts, undefined)
+        counts[unsure] = 0.0
+        for group in np.array_split(unsure, -(-len(unsure) // cached_rows(limit_state))):
+            part = cls.of(events, signs(points[rows[group]]))
+            counts[group[part.rows]], undefined[group[part.rows]] = part.counts, part.undefined
+        failed = counts[:, SUM] > 0
+        return cls(rows[failed], counts[failed], undefined[failed])
 
-    def tally(self, count: int, failing: Array, weights: Array, kept: tuple[Kept, ...]) -> Tally:
-        """Of `count` samples that are each a unit, given the points that fail and their weights."""
-        undefined = Undefined.of(failing, self.undefined, count, weights)
-        return Tally.of(count, count, self.counts * weights[:, None], Nearest.of(failing, self.counts), undefined, kept)
+
+def tally_of(
+    limit_state: LimitState,
+    events: Events,
+    bands: Bands | None,
+    points: Array,
+    weigh: Callable[[Array], Array] = lambda points: np.ones(len(points)),
+) -> Tally:
+    """Of points that are each a unit. Only a gradient needs their margins, and the weights of those that are safe."""
+    if bands:
+        margins = limit_state.margins(points)
+        failed, kept = Failures.of(events, margins), bands.collect(points, margins, weigh(points))
+    else:
+        failed, kept = Failures.by_signs(limit_state, events, points), ()
+    count, failing = len(points), points[failed.rows]
+    weights, nearest = weigh(failing), Nearest.of(failing, failed.counts)
+    undefined = Undefined.of(failing, failed.undefined, count, weights)
+    return Tally.of(count, count, failed.counts * weights[:, None], nearest, undefined, kept)

@@ -16,7 +16,7 @@ from hpcrbto.probability.streams import generator
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request
 from hpcrbto.reliability.intervals import skewed_interval
 from hpcrbto.reliability.probe import Probe
-from hpcrbto.reliability.sampling.events import SUM, SYSTEM, position
+from hpcrbto.reliability.sampling.events import SYSTEM, ceiling_of, position
 from hpcrbto.reliability.sampling.sampler import allowed_errors
 from hpcrbto.reliability.sphere import SphereRule, chi_tail, spread
 from hpcrbto.reliability.surface.rays import FULL_REACH, Scan
@@ -85,7 +85,7 @@ class _Rays:
 
     def probability(self, index: int, pf: Array, errors: Array, count: int) -> Probability:
         """The rays' errors are heavy-tailed, and so count for half as many in Student's factor."""
-        ceiling = float(self.probe.limit_state.modes.mode[-1] + 1) if index == SUM else 1.0
+        ceiling = ceiling_of(self.probe.limit_state.modes, index)
         low, high = skewed_interval(pf[index], errors[index], count / 2)
         met = bool(np.isfinite(self.nearest[index]).all())
         high += ndtr(-self.reach) + (0.0 if met else 2 * errors[SYSTEM])

@@ -12,8 +12,8 @@ from scipy.special import ndtr
 from hpcrbto.arrays import Array
 from hpcrbto.reliability.interface import Estimate, LimitState, Probability, Request, WeightedPoints
 from hpcrbto.reliability.intervals import clopper_pearson, skewed_interval
-from hpcrbto.reliability.sampling.blocks import Draw, run_blocks, seconds_per_sample
-from hpcrbto.reliability.sampling.events import SUM, SYSTEM, position
+from hpcrbto.reliability.sampling.blocks import Draw, column_scales, run_blocks, seconds_per_sample
+from hpcrbto.reliability.sampling.events import SYSTEM, ceiling_of, position
 from hpcrbto.reliability.sampling.sensitivity import band_points
 from hpcrbto.reliability.sampling.tally import Tally
 
@@ -104,9 +104,9 @@ class Sampler:
 
         Returns the tally and the stages' sizes, from which `after` goes on.
         """
-        tally, sizes = after or self.begin(first, evaluations)
+        tally, sizes = after or self._begin(first, evaluations)
         stages = list(sizes)
-        slack = _SLACK**2 if "stages" in self.state else 1.0
+        slack = self._slack
         while (needed := self.needed(tally)) > slack * tally.units:
             goal = min(1.05 * needed, _GROWTH * tally.units, math.inf if self.met_failure(tally) else hopeless)
             more = min(math.ceil(goal) - tally.units, int((evaluations - tally.evaluations) / self.work))
@@ -117,10 +117,16 @@ class Sampler:
             slack = 1.0
         return tally, np.array(stages, float)
 
-    def begin(self, units: int, evaluations: int) -> tuple[Tally, Array]:
+    def _begin(self, units: int, evaluations: int) -> tuple[Tally, Array]:
         """The stages of `request.previous` if it has them, which are the same samples, or else a first one."""
         stages = self.state.get("stages", np.array([max(1, min(units, evaluations // self.work))], float))
         return reduce(add, (self.run(int(size), str(number)) for number, size in enumerate(stages))), stages
+
+    def repeated(self, evaluations: int, spent: int) -> tuple[Estimate | None, int]:
+        """From the very samples of `request.previous`, unless new ones are needed and affordable; and the cost."""
+        tally, stages = self._begin(0, evaluations)
+        result = self.estimate(tally, spent, stages)
+        return (result if result.converged or 2 * result.evaluations > evaluations else None), result.evaluations
 
     def finished(self, first: int, evaluations: int, spent: int, presized: bool = False) -> Estimate:
         """From at least `first` units, with `spent` of the `evaluations` gone already."""
@@ -139,8 +145,7 @@ class Sampler:
         """`spent` counts the evaluations before those of the tally. Without `stages`, missing `cov` is no fault."""
         system = self._probability(tally, SYSTEM, None)
         total, *states = (self._probability(tally, index, system) for index in range(1, len(tally.sums)))
-        slack = _SLACK**2 if "stages" in self.state else 1.0
-        converged = stages is None or self.needed(tally) <= slack * tally.units
+        converged = stages is None or self.needed(tally) <= self._slack * tally.units
         warnings = tally.undefined.warnings(self.limit_state.describe)
         evaluations = spent + tally.evaluations
         if not tally.sums.any():
@@ -157,6 +162,10 @@ class Sampler:
             self.method, system, total, tuple(states), evaluations, converged, True, warnings, warm_start=warm_start
         )
 
+    @property
+    def _slack(self) -> float:
+        return _SLACK**2 if "stages" in self.state else 1.0
+
     def _variances(self, tally: Tally) -> Array:
         """Skewed values hide their variance in a few large ones, so it allows for one beyond the largest drawn."""
         beyond = 0.0 if self.binomial else np.minimum(_BEYOND * tally.largest, np.maximum(tally.largest, self.largest))
@@ -165,7 +174,7 @@ class Sampler:
     def _probability(self, tally: Tally, index: int, system: Probability | None) -> Probability:
         pf, units = float(tally.means[index]), tally.units
         error = math.sqrt(self._variances(tally)[index] / units)
-        ceiling = float(self.limit_state.modes.mode[-1] + 1) if index == SUM else 1.0
+        ceiling = ceiling_of(self.limit_state.modes, index)
         if self.binomial and ceiling == 1:
             low, high = clopper_pearson(tally.sums[index], units)
             error = error or (high - low) / 4  # all failed, or none: the sample's own variance says nothing
@@ -197,3 +206,14 @@ def carried(request: Request, method: str) -> Mapping[str, Array]:
     """What this method left in `request.previous`."""
     previous = request.previous
     return previous.warm_start if previous is not None and previous.method == method else {}
+
+
+def band_scales(
+    limit_state: LimitState, request: Request, method: str, evaluations: int
+) -> tuple[dict[str, Array], int]:
+    """What a gradient adds to a sampler's state: the columns' scales, measured once. Also the evaluations spent."""
+    if not request.gradient:
+        return {}, 0
+    earlier = carried(request, method).get("scales")
+    scales, spent = column_scales(limit_state, request, evaluations // 10) if earlier is None else (earlier, 0)
+    return {"scales": scales}, spent

@@ -4,13 +4,14 @@ It is an integral over the limit surface (Royset and Polak 2004). The sample ave
 on both sides of the surface, which needs no roots and so no evaluation beyond the samples themselves.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Event
-from hpcrbto.reliability.interface import LimitState, WeightedPoints
+from hpcrbto.reliability.interface import LimitState, Request, WeightedPoints
 from hpcrbto.reliability.sampling.events import Events, levels
 
 _BAND_SHARE = 0.8  # the band holds this much of the probability, or of its complement
@@ -53,7 +54,7 @@ class Kept:
         )
 
 
-def room_for(limit_state: LimitState) -> int:
+def _room_for(limit_state: LimitState) -> int:
     """How many weighted points to return: each costs memory, and about one evaluation in the model's gradient."""
     return int(np.clip(min(2**20 / max(limit_state.dimension, 1), 1 / limit_state.cost), 256, 16384))
 
@@ -72,6 +73,13 @@ class Bands:
     wanted: tuple[Event, ...]
     scales: Array  # (columns,)
     room: int
+
+    @classmethod
+    def of(cls, limit_state: LimitState, request: Request, state: Mapping[str, Array]) -> "Bands | None":
+        """None where no gradient is wanted. Else a sampler's `state` holds the scales."""
+        if not request.gradient:
+            return None
+        return cls(Events(limit_state.modes), request.events, state["scales"], _room_for(limit_state))
 
     def collect(self, points: Array, margins: Array, masses: Array | float) -> tuple[Kept, ...]:
         scaled = levels(margins, self.scales)

@@ -12,6 +12,7 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability.interface import Batch
+from hpcrbto.reliability.runs import ranks
 from hpcrbto.reliability.sampling.events import spreads
 from hpcrbto.reliability.surface.roots import refine
 
@@ -165,17 +166,13 @@ class Thresholds:
         """Each pair's place among those of its sample and coordinate, from the least safe."""
         if self.sharing == 1:
             return np.zeros(len(rows), int)
-        groups = rows * (self.used[-1] + 1) + self.chosen[columns]
-        order = np.lexsort((safety, groups))
-        ranks = np.empty(len(rows), int)
-        ranks[order] = np.arange(len(rows)) - np.searchsorted(groups[order], groups[order])
-        return ranks
+        return ranks(safety, rows * (self.used[-1] + 1) + self.chosen[columns])
 
     def _packed(
-        self, points: Array, responses: Array, rows: IntArray, columns: IntArray, ranks: IntArray, at: Array
+        self, points: Array, responses: Array, rows: IntArray, columns: IntArray, rank: IntArray, at: Array
     ) -> Array:
         """The pairs' margins with their coordinates `at` these values. Pairs of one sample and rank share a point."""
-        keys, place = np.unique(rows * MOST_SOLVED + ranks, return_inverse=True)
+        keys, place = np.unique(rows * MOST_SOLVED + rank, return_inverse=True)
         moved = points.T.take(keys // MOST_SOLVED, axis=1).T
         moved[place, self.chosen[columns]] = at
         with np.errstate(invalid="ignore"):

@@ -13,6 +13,7 @@ from hpcrbto.errors import InputError
 from hpcrbto.probability.streams import generator
 from hpcrbto.reliability.interface import LimitState, Request
 from hpcrbto.reliability.probe import Probe, scales, unit
+from hpcrbto.reliability.runs import firsts, ranks
 from hpcrbto.reliability.sphere import scouts, spread
 from hpcrbto.reliability.surface.hlrf import Planes, Search
 
@@ -46,6 +47,10 @@ class Survey:
 
     def warm_start(self) -> dict[str, Array]:
         return {"design_points": self.planes.points, "design_columns": self.planes.columns.astype(float)}
+
+    def nearest_only(self) -> "Survey":
+        """With one design point for each column."""
+        return replace(self, planes=self.planes[firsts(self.planes.columns)])
 
 
 def survey(limit_state: LimitState, request: Request, options: SearchOptions) -> Survey:
@@ -96,20 +101,13 @@ def _from_origin(search: Search, planes: Planes) -> Planes:
     gradients = probe.origin_gradients(origin)
     with np.errstate(all="ignore"):
         linear = np.nan_to_num(origin / np.linalg.norm(gradients, axis=1), nan=np.inf, posinf=np.inf, neginf=-np.inf)
-    untried &= _rank(linear, modes.mode) < (3 if probe.costly else 16)
+    untried &= ranks(linear, modes.mode) < (3 if probe.costly else 16)
     # The nearest few of each limit state first: they tell which others can matter.
-    for allowed in (_rank(linear, modes.state) < 2, np.ones(len(origin), bool)):
+    for allowed in (ranks(linear, modes.state) < 2, np.ones(len(origin), bool)):
         chosen = np.flatnonzero(untried & allowed & ((0.7 * linear) ** 2 <= _cutoff(search, planes)))
         untried[chosen] = False
         planes += search.run(np.zeros((len(chosen), probe.dimension)), chosen, planes, gradients[chosen])
     return planes
-
-
-def _rank(values: Array, groups: IntArray) -> IntArray:
-    """Each value's place within its group, from 0. The groups are sorted."""
-    places = np.empty(len(values), int)
-    places[np.lexsort((values, groups))] = np.arange(len(values)) - np.searchsorted(groups, groups)
-    return places
 
 
 def _from_scouts(search: Search, planes: Planes, starts: int) -> Planes:
@@ -139,14 +137,14 @@ def _from_scouts(search: Search, planes: Planes, starts: int) -> Planes:
 def _scout(search: Search, rays: Array, radius: float) -> tuple[Array, IntArray]:
     """For each ray and mode: the distance to the surface if margins were linear along it, and the column met first."""
     mode = search.probe.limit_state.modes.mode
-    firsts = np.flatnonzero(np.diff(mode, prepend=-1))
+    starts = firsts(mode)
     signed = np.where(search.origin < 0, -1.0, 1.0) * scales(search.origin)
 
     def nearest(margins: Array, _: slice) -> Array:
         relative = np.where(np.isfinite(search.origin), margins / signed, np.inf)
         relative[(search.origin == -np.inf) & (margins >= 0)] = -1.0
-        least = np.minimum.reduceat(relative, firsts, axis=1)
-        column = np.minimum.reduceat(np.where(relative == least[:, mode], np.arange(len(mode)), len(mode)), firsts, 1)
+        least = np.minimum.reduceat(relative, starts, axis=1)
+        column = np.minimum.reduceat(np.where(relative == least[:, mode], np.arange(len(mode)), len(mode)), starts, 1)
         return np.stack([least, column], axis=1)
 
     least, columns = search.probe.reduced(radius * rays, nearest).transpose(1, 0, 2)

@@ -11,6 +11,7 @@ from hpcrbto.arrays import Array, IntArray
 from hpcrbto.modes import Event
 from hpcrbto.reliability.interface import Estimate, Probability, Request, WeightedPoints
 from hpcrbto.reliability.probe import Probe, unit
+from hpcrbto.reliability.runs import firsts
 from hpcrbto.reliability.surface.design_points import FAR, Survey
 from hpcrbto.reliability.surface.half_spaces import density, union
 from hpcrbto.reliability.surface.hlrf import Planes
@@ -59,7 +60,7 @@ def assemble(
 
     def probability(event: Event) -> Probability:
         columns = modes.columns_of(event)
-        groups = np.split(columns, np.flatnonzero(np.diff(modes.mode)) + 1) if event == "sum" else [columns]
+        groups = np.split(columns, firsts(modes.mode)[1:]) if event == "sum" else [columns]
         parts = [part(group) for group in groups]
         mine = np.flatnonzero(np.isin(planes.columns, columns))
         pf = sum(each.pf for each in parts)
@@ -171,9 +172,3 @@ def _levers(probe: Probe, planes: Planes, centres: Array) -> tuple[Array, Array]
         directions[rows] = residuals[rows] + (left / size)[:, None] * p[smooth]
         rows = rows[left > 1e-4 * (centres[rows] ** 2).sum(axis=1)]
     return np.where(levers.any(axis=1, keepdims=True), levers, centres), tilts
-
-
-def nearest_only(survey: Survey) -> Survey:
-    """With one design point for each column."""
-    planes = survey.planes
-    return Survey(survey.probe, survey.origin, planes[np.diff(planes.columns, prepend=-1) > 0], survey.complete)

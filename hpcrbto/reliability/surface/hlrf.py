@@ -5,10 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
-from hpcrbto.reliability.inverse import secant_length
 from hpcrbto.reliability.probe import Probe, scales, unit
 from hpcrbto.reliability.surface.corners import corners
-from hpcrbto.reliability.surface.roots import Lines, heights, shifts
+from hpcrbto.reliability.surface.roots import Lines, heights, secant_length, shifts
 
 _FARTHEST = 37.0  # where Φ(−β) underflows
 
@@ -134,11 +133,27 @@ class Search:
         if len(columns) and self.probe.dimension > 1 and not self.exhausted and self.max_iterations > 10:
             better, exact = corners(self.probe, points, columns, sign)
             points = np.where(exact[:, None], better, points)
-        lines = Lines(np.zeros(points.shape), unit(points), columns, sign * scales(self.origin)[columns])
-        radii, smooth = heights(self.probe, lines, np.linalg.norm(points, axis=1) + np.where(exact, 1e-3, -1e-3))
-        met = np.isfinite(radii) & (radii >= 0)
-        moves = sign * shifts(self.probe, lines, radii, smooth & met)
-        return Planes(columns, sign[:, None] * lines.directions, sign * radii, moves, exact)[met]
+        guesses = np.linalg.norm(points, axis=1) + np.where(exact, 1e-3, -1e-3)
+        return across_rays(self.probe, self.origin, unit(points), columns, guesses, exact)
+
+
+def across_rays(
+    probe: Probe,
+    origin: Array,
+    directions: Array,
+    columns: IntArray,
+    guesses: Array,
+    converged: BoolArray,
+    reach: int = 10,
+    gradient: bool = True,
+) -> Planes:
+    """For each ray that meets its column's surface within `reach` steps of the guess, the plane across it there."""
+    sign = np.where(origin[columns] < 0, -1.0, 1.0)
+    lines = Lines(np.zeros(directions.shape), directions, columns, sign * scales(origin)[columns])
+    radii, smooth = heights(probe, lines, guesses, reach)
+    met = np.isfinite(radii) & (radii >= 0)
+    moves = sign * shifts(probe, lines, radii, smooth & met & gradient)
+    return Planes(columns, sign[:, None] * directions, sign * radii, moves, converged)[met]
 
 
 def _near(points: Array, columns: IntArray, known: Planes) -> BoolArray:

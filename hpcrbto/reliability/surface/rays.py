@@ -13,6 +13,7 @@ from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.modes import Event, Modes
 from hpcrbto.reliability.interface import LimitState, Request, WeightedPoints
 from hpcrbto.reliability.probe import COSTLY, Probe, scales
+from hpcrbto.reliability.runs import firsts
 from hpcrbto.reliability.sphere import chi_radius, chi_tail
 from hpcrbto.reliability.surface.roots import Functions, refine, tolerance
 
@@ -42,7 +43,7 @@ class Scan:
     def envelopes(self, margins: Array, group: IntArray) -> Array:
         """Each group's least margin, on the scale of the origin's."""
         relative = margins / scales(self.origin)
-        return relative if group[-1] + 1 == len(group) else np.minimum.reduceat(relative, _firsts(group), axis=-1)
+        return relative if group[-1] + 1 == len(group) else np.minimum.reduceat(relative, firsts(group), axis=-1)
 
     def groups_of(self, modes: Modes, event: Event) -> IntArray:
         return np.unique(self.group[modes.columns_of(event)])
@@ -72,6 +73,12 @@ class Crossings:
         before += failed[groups].sum() - before[np.searchsorted(rays, rays)]
         return rows[(before == 0) | (before + signs == 0)]
 
+    def first_roots(self) -> Array:
+        """(rays,), with inf for a ray that crosses nothing."""
+        roots = np.full(len(self.excess), np.inf)
+        np.minimum.at(roots, self.rays, self.radii)
+        return roots
+
 
 def blocks(limit_state: LimitState, scan: Scan, count: int) -> int:
     """Into how many items of work to cut `count` rays."""
@@ -89,7 +96,7 @@ def cross(probe: Probe, scan: Scan, directions: Array, hints: Array | None = Non
         radii[:, 1] = np.where(1.03 * hints + 0.03 < radii[:, 2], 1.03 * hints + 0.03, radii[:, 1])
     mode = probe.limit_state.modes.mode
     by_mode = _march(probe, scan, directions, radii)
-    values = np.minimum.reduceat(by_mode, _firsts(scan.group[_firsts(mode)]), axis=2)
+    values = np.minimum.reduceat(by_mode, firsts(scan.group[firsts(mode)]), axis=2)
     excess = np.zeros(len(directions))
     if values.shape != by_mode.shape:
         excess = _rough_mass(radii, by_mode, probe.dimension) - _rough_mass(radii, values, probe.dimension)
@@ -123,7 +130,7 @@ def weighted_roots(
 ) -> WeightedPoints:
     """From a probability's derivatives in the radii of some smooth roots."""
     points = radii[:, None] * directions
-    columns = _firsts(scan.group)[groups]
+    columns = firsts(scan.group)[groups]
     shared = np.flatnonzero(np.bincount(scan.group)[groups] > 1)
 
     def least(margins: Array, rows: slice) -> Array:
@@ -144,11 +151,11 @@ def _march(probe: Probe, scan: Scan, directions: Array, radii: Array) -> Array:
         margins = probe.reduced(points, lambda margins, _: scan.envelopes(margins, mode))
         values[:, 1:] = margins.reshape(len(radii), len(scan.radii), -1)
         return values
-    rays, firsts = np.arange(len(radii)), _firsts(scan.group[_firsts(mode)])
+    rays, starts = np.arange(len(radii)), firsts(scan.group[firsts(mode)])
     for step in range(1, radii.shape[1]):
         points = radii[rays, step, None] * directions[rays]
         values[rays, step:] = scan.envelopes(probe.margins(points), mode)[:, None]
-        over = (np.minimum.reduceat(values[rays, step], firsts, axis=1) < 0) & ~scan.failed
+        over = (np.minimum.reduceat(values[rays, step], starts, axis=1) < 0) & ~scan.failed
         rays = rays[~over.all(axis=1)]
     return values
 
@@ -187,7 +194,3 @@ def _rough_mass(radii: Array, values: Array, dimension: int) -> Array:
     roots = radii[rays, steps] + share * (radii[rays, steps + 1] - radii[rays, steps])
     masses = np.where(outer < 0, 1, -1) * chi_tail(roots, dimension)
     return np.bincount(rays, masses, len(radii)) + (values[0, 0] < 0).sum()
-
-
-def _firsts(groups: IntArray) -> IntArray:
-    return np.flatnonzero(np.diff(groups, prepend=-1))

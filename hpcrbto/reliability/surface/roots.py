@@ -114,3 +114,10 @@ def shifts(probe: Probe, lines: Lines, positions: Array, smooth: BoolArray) -> A
     rows, result = np.flatnonzero(smooth), np.zeros(len(positions))
     result[rows] = probe.root_shifts(lines.at(positions[rows], rows), lines.directions[rows], lines.columns[rows])
     return result
+
+
+def secant_length(moves: Array, changes: Array) -> Array:
+    """The step (k, 1), in units of the plain one, that cancels a residual which the last moves lowered by `changes`."""
+    size, along = np.einsum("ij,ij->i", moves, moves), np.einsum("ij,ij->i", moves, changes)
+    with np.errstate(all="ignore"):
+        return np.where(size == 0, 1.0, np.where(along > 0, np.clip(size / along, 0.02, 30.0), 4.0))[:, None]

@@ -7,15 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpcrbto.arrays import Array
-from hpcrbto.modes import Event, Modes
 from hpcrbto.reliability.interface import LimitState, Request, WeightedPoints
 from hpcrbto.reliability.probe import Probe
+from hpcrbto.reliability.sampling.events import events_of
 from hpcrbto.reliability.sphere import SphereRule, chi_density, chi_tail
 from hpcrbto.reliability.surface.rays import Scan, blocks, cross, weighted_roots
-
-
-def events_of(modes: Modes) -> list[Event]:
-    return ["system", "sum", *range(len(modes.names))]
 
 
 @dataclass(frozen=True)
@@ -101,10 +97,7 @@ def _block(
         directions = rule.directions[found.rays[rows]]
         weighted = weighted_roots(probe, scan, directions, found.radii[rows], found.groups[rows], slopes[rows])
         points.append((weighted.points, weighted.columns, weighted.weights))
-    roots = np.full(count, np.inf)
-    np.minimum.at(roots, found.rays, found.radii)
-    counted = probe.evaluations, probe.undefined, probe.example
-    return masses, np.array(nearest), points, roots if probe.costly else roots[:0], counted
+    return masses, np.array(nearest), points, found.first_roots() if probe.costly else np.zeros(0), probe.counted
 
 
 def _nearest(candidates: Array) -> Array:

@@ -48,7 +48,7 @@ def test_the_suspects_are_the_samples_that_fail(name, young):
     points = normals(generator(0, "test"), 8000, limit_state.dimension)
     failing = np.flatnonzero(~(limit_state.margins(points) >= 0).all(axis=1))
     assert 5 < len(failing) < 4000
-    np.testing.assert_array_equal(limit_state.suspects(points), failing)
+    np.testing.assert_array_equal(limit_state.sieve(points)[0], failing)
 
 
 def test_sampling_finds_the_same_failures_with_suspects_as_without():
@@ -56,6 +56,6 @@ def test_sampling_finds_the_same_failures_with_suspects_as_without():
     limit_state = limit_state_of({"stress": LIMITS["stress"], "sway": LIMITS["length"], **others}, "3*E")
     with_them, without = (
         mcs.sampler(each, Request(), 3000)[0].draw(generator(0, "test"), 3000).sums
-        for each in (limit_state, replace(limit_state, suspects=None))
+        for each in (limit_state, replace(limit_state, sieve=None))
     )
     assert with_them.all() and (with_them == without).all()

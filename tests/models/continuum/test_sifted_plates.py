@@ -1,0 +1,74 @@
+"""The sieve of a continuum against its margins."""
+
+import numpy as np
+import pytest
+
+import hpcrbto
+from hpcrbto.parallel.pool import Ranks
+from hpcrbto.probability.streams import generator, normals
+from hpcrbto.reliability.sampling.events import Events
+from hpcrbto.reliability.sampling.failures import Failures
+from hpcrbto.study.assemble import problem_of
+from tests.models.continuum.plates import cantilever
+
+LIMITS = {
+    "work": {"response": "compliance", "limit": 110.0},
+    "sag": {"response": "displacement", "limit": 68.0},
+    "sway": {"response": "displacement", "direction": "x", "at": [2, 1], "limit": 23.0},
+    "yielding": {"response": "stress", "limit": 11.0},
+    "fibre": {"response": "stress", "component": "xx", "limit": 11.0, "sign": "compression"},
+}
+
+
+def limit_state_of(cells=(8, 4), **changes):
+    job = cantilever(
+        cells,
+        load=[
+            {"where": "x == 2", "force": ["H", "-V"], "case": "a"},
+            {"where": "y == 1", "force": [0.0, "2*H"], "case": "b"},
+        ],
+        random={
+            "H": {"distribution": "normal", "mean": 0.0, "std": 0.6},
+            "V": {"distribution": "normal", "mean": 1.0, "std": 0.3},
+            "E": {"distribution": "normal", "mean": 1.0, "std": 0.3},  # sometimes negative
+        },
+        limit_state=LIMITS,
+    )
+    problem = problem_of(hpcrbto.load_job(job | changes), Ranks.serial())
+    return problem.at(problem.start).limit_state()
+
+
+def failures(limit_state, points):
+    """By the sieve, once they are seen to be those of the margins."""
+    events = Events(limit_state.modes)
+    sifted, plain = Failures.by_signs(limit_state, events, points), Failures.of(events, limit_state.margins(points))
+    for field in ("rows", "counts", "undefined"):
+        np.testing.assert_array_equal(getattr(sifted, field), getattr(plain, field))
+    return sifted
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"material": {"young": "E"}},
+        {"limit_state": LIMITS | {"load": {"expression": "1.7 - V"}, "weak": {"response": "stress", "limit": "25*E"}}},
+        {"support": [{"where": "x == 0"}, {"at": [0.25, 0], "fix": "y", "displacement": [0, "-H"]}]},
+    ],
+    ids=["normal loads", "random modulus", "random capacities", "settlement"],
+)
+def test_the_sieve_itself_decides_all_but_the_samples_that_make_no_sense(changes):
+    limit_state = limit_state_of(**changes)
+    points = normals(generator(0, "test"), 6000, limit_state.dimension)
+    failed = failures(limit_state, points)
+    assert (failed.counts.sum(axis=0) > 3).all() and len(failed.rows) < 3000
+    rows, modes = limit_state.sieve(points)
+    np.testing.assert_array_equal(rows, failed.rows)
+    assert (points[rows[np.isnan(modes).any(axis=1)], 2] < -1 / 0.3).all()
+
+
+def test_where_most_sites_come_near_the_limit_the_margins_decide():
+    limit_state = limit_state_of((60, 30), limit_state={"sag": LIMITS["sag"] | {"limit": 30.0}})
+    points = normals(generator(0, "test"), 500, limit_state.dimension)
+    assert np.isnan(limit_state.sieve(points)[1]).all()
+    assert 250 < len(failures(limit_state, points).rows) < 500

@@ -1,6 +1,8 @@
 """The cost of a layout's iteration, against one factorisation and a plain dolfinx loop, and as the mesh grows."""
 
+import cProfile
 import json
+import pstats
 import resource
 import subprocess
 import sys
@@ -12,6 +14,16 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import QUICK, ROOT, run_job, table
+
+SOLVERS = {"auto": "multifrontal", "direct": "CHOLMOD; MUMPS on two ranks", "iterative": "CG with GAMG"}
+REPEATS = {"auto": 7, "direct": 3, "iterative": 1}
+PARTS = {
+    "factorising": ("system.py", "factorise"),
+    "solving": ("system.py", "solve"),
+    "filter": ("fields.py", "_solve"),
+    "gradients": ("superposed.py", "size_gradient"),
+    "MMA": ("mma.py", "advance"),
+}
 
 
 def three_loads(depth: int) -> dict[str, Any]:
@@ -40,7 +52,15 @@ def median_seconds(action: Callable[[], object], repeats: int = 3) -> float:
     return float(np.median(times))
 
 
-def measure_here(depth: int, baseline: bool) -> None:
+def profile_of(action: Callable[[], object]) -> dict[str, float]:
+    with cProfile.Profile() as profile:
+        action()
+    rows = sorted(pstats.Stats(profile).stats.items(), key=lambda item: item[1][3])  # the outermost of a name wins
+    totals = {(Path(file).name, name): row[3] for (file, _, name), row in rows}
+    return {part: totals[function] for part, function in PARTS.items()}
+
+
+def measure_here(depth: int, solver: str, baseline: bool) -> None:
     """Every cell takes part, which is the dearest kind of iteration."""
     from mpi4py import MPI
 
@@ -55,64 +75,81 @@ def measure_here(depth: int, baseline: bool) -> None:
     from hpcrbto.study.assemble import problem_of
 
     with split(team_of(MPI.COMM_WORLD), MPI.COMM_WORLD.size) as ranks:
-        level = Level.of(problem_of(Job.from_dict(three_loads(depth)), ranks))
-        structure = level.problem.model.structure  # type: ignore[attr-defined]
+        level = Level.of(problem_of(Job.from_dict(three_loads(depth) | {"parallel": {"solver": solver}}), ranks))
         demand, stage = Reliable((Target("system", 3.0),)), level.schedule.forming[2]
         states = [Progress(mma.start(np.full(len(level.owned), 0.65), level.owned))]
-        with Filter(level.domain, ranks.group) as smoothing:
+        smoothing = Filter(level.domain, ranks.group)
 
-            def iterate() -> None:
-                states.append(step(level, smoothing, demand, stage, states.pop(), lambda *_: None))
+        def iterate() -> None:
+            states.append(step(level, smoothing, demand, stage, states.pop(), lambda *_: None))
 
-            iterate()
-            found = {"dofs": level.problem.model.facts().dofs, "iteration": median_seconds(iterate)}
+        iterate()
+        found = {"dofs": level.problem.model.facts().dofs, "iteration": median_seconds(iterate, REPEATS[solver])}
+        found |= profile_of(iterate)
+        found["peak"] = ranks.world.sum(1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
         if baseline:
             from benchmarks.speed.plain_dolfinx import PlainLoop
 
-            solver = structure.presence(np.ones(len(level.owned))).system._ksp
-            found["factorisation"] = median_seconds(lambda: (solver._matrix.scale(1.0 + 1e-9), solver.factorise()))
-        found["peak"] = ranks.world.sum(1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-        if baseline:
             plain, densities = PlainLoop((2 * depth, depth)), np.full(2 * depth * depth, 0.65)
             found["plain"] = median_seconds(lambda: plain.compliances(densities, [(1, 0), (0, 1), (1, 1)]), 2)
+            found["cholmod"] = median_seconds(plain.refactorise)
         if ranks.world.rank == 0:
             print(json.dumps(found))
 
 
-def measure(depth: int, ranks: int = 1, baseline: bool = False) -> dict[str, float]:
+def measure(depth: int, ranks: int = 1, solver: str = "auto", baseline: bool = False) -> dict[str, float]:
     launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
-    line = [*launcher, sys.executable, "-m", __spec__.name, "--here", str(depth), *(["--baseline"] * baseline)]
+    line = [*launcher, sys.executable, "-m", __spec__.name, "--here", str(depth), solver, *(["--baseline"] * baseline)]
     return json.loads(subprocess.run(line, stdout=subprocess.PIPE, text=True, check=True, cwd=ROOT).stdout)
 
 
-def main() -> None:
-    middle = measure(100 if QUICK else 212, baseline=True)
-    print("## An iteration of a continuum layout\n")
+def against_baselines() -> None:
+    run = measure(100 if QUICK else 212, baseline=True)
     print(
         "A 2 × 1 cantilever under three random loads, with every cell in the equations. An iteration is the filter, "
         "the solve, the reliability analysis, the gradients and the step of MMA. The plain loop is one dolfinx "
         "`LinearProblem` with CHOLMOD, solved for three load cases, and does nothing else.\n"
     )
-    iteration = middle["iteration"]
-    ratios = [iteration / middle["factorisation"], iteration / middle["plain"]]
-    row = [f"{middle['dofs']:,}", iteration, middle["factorisation"], middle["plain"], *ratios, middle["peak"] / 1e9]
-    header = ["dofs", "iteration, s", "factorisation, s", "plain loop, s", "in factorisations", "in plain loops", "GB"]
-    print(table(header, [row]), end="\n\n")
-    small, large = (50, 158) if QUICK else (162, 512)
-    runs = [(ranks, measure(depth, ranks)) for depth, ranks in ((small, 1), (large, 1), (large, 2))]
-    rows = [[f"{run['dofs']:,}", ranks, run["iteration"], run["peak"] / 1e9] for ranks, run in runs]
-    print(table(["dofs", "ranks", "iteration, s", "GB, all ranks"], rows), end="\n\n")
-    first, alone, shared = (run["iteration"] for _, run in runs)
-    print(f"Tenfold dofs take {alone / first:.1f} times as long. Two ranks are {alone / shared:.2f} times as fast.\n")
-    whole = run_job(three_loads(64 if QUICK else large))
-    summary = whole.summary
-    row = [summary["status"], summary["iterations"], summary["verified"]["beta"], whole.seconds, whole.peak_bytes / 1e9]
-    print(f"The whole optimisation{'' if QUICK else ' of the larger mesh'}, on one rank and from coarse to fine:\n")
-    print(table(["status", "iterations", "verified β", "seconds", "GB"], [row]))
+    seconds = [run["iteration"], run["cholmod"], run["plain"]]
+    row = [f"{run['dofs']:,}", *seconds, seconds[0] / seconds[1], seconds[0] / seconds[2], run["peak"] / 1e9]
+    header = ["dofs", "iteration, s", "a factorisation by CHOLMOD, s", "plain loop, s", "in factorisations"]
+    print(table([*header, "in plain loops", "GB"], [row]), end="\n\n")
+
+
+def as_it_grows(small: int, large: int) -> None:
+    rows, ratios = [], []
+    for solver, name in SOLVERS.items():
+        runs = [(ranks, measure(depth, ranks, solver)) for depth, ranks in ((small, 1), (large, 1), (large, 2))]
+        for ranks, run in runs:
+            seconds = [run[part] for part in ("iteration", *PARTS)]
+            rows.append([f"`{solver}`", f"{run['dofs']:,}", ranks, *seconds, run["peak"] / 1e9])
+        first, alone, shared = (run["iteration"] for _, run in runs)
+        ratios.append([f"`{solver}`", name, f"{alone / first:.1f}", f"{alone / shared:.2f}"])
+    print("Seconds for each `parallel.solver`. The parts are those of one further iteration, by cProfile.\n")
+    print(table(["solver", "dofs", "ranks", "iteration", *PARTS, "GB, all ranks"], rows), end="\n\n")
+    print(table(["solver", "method", "time for tenfold dofs", "speed-up on two ranks"], ratios), end="\n\n")
+
+
+def whole_optimisation(depth: int) -> None:
+    rows = []
+    for ranks in (1, 2):
+        run = run_job(three_loads(depth), ranks=ranks)
+        summary = run.summary
+        figures = [f"{summary['objective']:.6f}", summary["verified"]["beta"], run.seconds, run.peak_bytes / 1e9]
+        rows.append([ranks, summary["status"], summary["iterations"], *figures])
+    print(f"The whole command{'' if QUICK else ' on the larger mesh'}, from coarse to fine:\n")
+    print(table(["ranks", "status", "iterations", "volume", "verified β", "seconds", "GB a rank"], rows))
+
+
+def main() -> None:
+    print("## An iteration of a continuum layout\n")
+    against_baselines()
+    as_it_grows(*((50, 158) if QUICK else (162, 512)))
+    whole_optimisation(64 if QUICK else 512)
 
 
 if __name__ == "__main__":
     if "--here" in sys.argv:
-        measure_here(int(sys.argv[2]), "--baseline" in sys.argv)
+        measure_here(int(sys.argv[2]), sys.argv[3], "--baseline" in sys.argv)
     else:
         main()

@@ -38,3 +38,9 @@ class PlainLoop:
             self._problem.solve()
             values.append(self._problem.b.dot(self._problem.x))
         return values
+
+    def refactorise(self) -> None:
+        """The last matrix again, on its symbolic factorisation."""
+        self._problem.A.scale(1 + 1e-9)
+        self._problem.solver.setOperators(self._problem.A)
+        self._problem.solver.setUp()

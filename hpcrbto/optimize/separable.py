@@ -88,7 +88,7 @@ def _minimiser(problem: Subproblem, multipliers: Array, team: Team) -> Solution:
 def _curvature(problem: Subproblem, at: Solution, team: Team) -> tuple[Array, Array]:
     """Minus the dual's Hessian, and a diagonal of its order that stays positive when every variable is at a bound."""
     weights = np.concatenate([[1.0], at.multipliers])
-    total = np.zeros((len(weights), len(at.multipliers)))
+    total: Array = np.zeros((len(weights), len(at.multipliers)))
     for run, part in problem.pieces():
         bend, step = weights @ part.bend, at.step[run]
         total[-1] += np.einsum("ij,ij,j->i", part.bend[1:], part.bend[1:], 0.5 / bend)

@@ -12,22 +12,24 @@ from numba import uintp
 from numba.extending import get_cython_function_address
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.compiled import compiled
+from hpcrbto.compiled import vectorised
 from hpcrbto.linalg.multifrontal.tree import Tree
 
 
-def _routine(library: str, name: str, arguments: int) -> Any:
-    """One of SciPy's, which takes addresses. It is linked by name, since numba cannot cache a function pointer."""
-    binding.add_symbol(f"hpcrbto_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+def _blas(name: str, arguments: int) -> Any:
+    """SciPy's routine, which takes addresses. It is linked by name, since numba cannot cache a function pointer."""
+    binding.add_symbol(f"hpcrbto_{name}", get_cython_function_address("scipy.linalg.cython_blas", name))
     return numba.types.ExternalFunction(f"hpcrbto_{name}", numba.void(*[numba.intp] * arguments))
 
 
-_potrf, _trsm, _syrk = _routine("lapack", "dpotrf", 5), _routine("blas", "dtrsm", 11), _routine("blas", "dsyrk", 10)
-_LETTERS = np.frombuffer(b"LRTN", np.uint8).copy()
+_gemm, _syrk = _blas("dgemm", 13), _blas("dsyrk", 10)
+_STRIP = 4  # columns that are eliminated without BLAS
+_NEGLIGIBLE = 1e-150  # products of smaller entries are subnormal, and slow; a filter's factor decays that far
+_LETTERS = np.frombuffer(b"LTN", np.uint8).copy()
 _SCALARS = np.array([0.0, 1.0, -1.0])
 
 
-@compiled
+@vectorised
 def factorise(tree: Tree, values: Array, offsets: IntArray, scales: Array, factor: Array, scratch: Array) -> bool:
     """Whether every pivot was positive. An element's matrix starts at its offset in `values`, and is scaled."""
     sizes = np.zeros(4, np.int32)
@@ -36,9 +38,8 @@ def factorise(tree: Tree, values: Array, offsets: IntArray, scales: Array, facto
         height, leaf = width + border, tree.lower[front] < 0
         panel = factor[tree.panels[front] : tree.panels[front + 1]]
         update = scratch[tree.updates[front] : tree.updates[front] + border * border]
-        for column in range(width):
-            for row in range(column, height):
-                panel[uintp(column * height + row)] = 0.0
+        for entry in range(len(panel)):
+            panel[entry] = 0.0
         if leaf or not width:
             for entry in range(len(update)):
                 update[entry] = 0.0
@@ -46,18 +47,16 @@ def factorise(tree: Tree, values: Array, offsets: IntArray, scales: Array, facto
             _add_elements(tree, front, values, offsets, scales, panel, update)
         else:
             _add_halves(tree, front, scratch, panel, 0, width, height)
-        if width:
-            sizes[0], sizes[1], sizes[2] = width, border, height
-            _eliminate(sizes, panel, update, leaf)
-            for column in range(width):
-                if sizes[3] or not 0.0 < panel[column * (height + 1)] < np.inf:
-                    return False
+        if not _eliminate(panel, width, height, sizes):
+            return False
+        if width and border:
+            _condense(panel, width, height, update, leaf, sizes)
         if not leaf:
             _add_halves(tree, front, scratch, update, width, height, border)
     return True
 
 
-@compiled
+@vectorised
 def _add_elements(
     tree: Tree, leaf: int, values: Array, offsets: IntArray, scales: Array, panel: Array, update: Array
 ) -> None:
@@ -78,7 +77,7 @@ def _add_elements(
                     panel[uintp(left * (width + border) + low)] += value
 
 
-@compiled
+@vectorised
 def _add_halves(tree: Tree, front: int, scratch: Array, target: Array, start: int, stop: int, height: int) -> None:
     """To the front's columns from `start` to `stop`, which `target` holds from row `start` on."""
     for half in (tree.lower[front], front - 1):
@@ -91,16 +90,40 @@ def _add_halves(tree: Tree, front: int, scratch: Array, target: Array, start: in
                     target[uintp(shift + tree.places[uintp(first + row)])] += scratch[uintp(source + row)]
 
 
-@compiled
-def _eliminate(sizes: IntArray, panel: Array, update: Array, adding: bool) -> None:
-    """`sizes` are the pivots, the border and their sum, and then LAPACK's verdict."""
-    width, border, height, verdict = _at(sizes, 0), _at(sizes, 1), _at(sizes, 2), _at(sizes, 3)
-    lower, right, turned, plain = _at(_LETTERS, 0), _at(_LETTERS, 1), _at(_LETTERS, 2), _at(_LETTERS, 3)
-    top, below, one, minus_one = _at(panel, 0), _at(panel, sizes[0]), _at(_SCALARS, 1), _at(_SCALARS, 2)
-    _potrf(lower, width, top, height, verdict)
-    if sizes[1] and not sizes[3]:
-        _trsm(right, lower, turned, plain, border, width, one, top, height, below, height)
-        _syrk(lower, plain, border, width, minus_one, below, height, _at(_SCALARS, adding), _at(update, 0), border)
+@vectorised
+def _eliminate(panel: Array, width: int, height: int, sizes: IntArray) -> bool:
+    """Cholesky's method by recursive halves (Gustavson 1997), unrolled: OpenBLAS's dtrsm is a quarter as fast."""
+    turned, plain, one, minus_one = _at(_LETTERS, 1), _at(_LETTERS, 2), _at(_SCALARS, 1), _at(_SCALARS, 2)
+    rows, columns, depth, stride = _at(sizes, 0), _at(sizes, 1), _at(sizes, 2), _at(sizes, 3)
+    for start in range(0, width, _STRIP):
+        if start:
+            done = start & -start  # the half that has just been finished; as many columns come next
+            sizes[0], sizes[1], sizes[2], sizes[3] = height - start, min(done, width - start), done, height
+            source, target = _at(panel, (start - done) * height + start), _at(panel, start * (height + 1))
+            _gemm(plain, turned, rows, columns, depth, minus_one, source, stride, source, stride, one, target, stride)
+        for column in range(start, min(start + _STRIP, width)):
+            own = uintp(column * height)
+            for earlier in range(start, column):
+                other, weight = uintp(earlier * height), panel[earlier * height + column]
+                for row in range(uintp(column), uintp(height)):
+                    panel[own + row] -= weight * panel[other + row]
+            pivot = panel[column * (height + 1)]
+            if not 0.0 < pivot < np.inf:
+                return False
+            inverse = 1.0 / np.sqrt(pivot)
+            for row in range(uintp(column), uintp(height)):
+                value = panel[own + row] * inverse
+                panel[own + row] = 0.0 if abs(value) < _NEGLIGIBLE else value
+    return True
+
+
+@vectorised
+def _condense(panel: Array, width: int, height: int, update: Array, adding: bool, sizes: IntArray) -> None:
+    """The pivots' part of the Schur complement."""
+    sizes[0], sizes[1], sizes[2] = height - width, width, height
+    lower, plain, minus_one, kept = _at(_LETTERS, 0), _at(_LETTERS, 2), _at(_SCALARS, 2), _at(_SCALARS, adding)
+    border, depth, stride = _at(sizes, 0), _at(sizes, 1), _at(sizes, 2)
+    _syrk(lower, plain, border, depth, minus_one, _at(panel, width), stride, kept, _at(update, 0), border)
 
 
 @numba.njit(inline="always")
@@ -108,7 +131,7 @@ def _at(array: Any, index: Any) -> Any:
     return numba.intp(array.ctypes.data) + array.itemsize * index
 
 
-@compiled
+@vectorised
 def forward(tree: Tree, factor: Array, vectors: Array, start: int, work: Array) -> None:
     """Solves with L, in place, for as many columns from `start` on as `work` has rows.
 
@@ -126,7 +149,7 @@ def forward(tree: Tree, factor: Array, vectors: Array, start: int, work: Array) 
         _scatter(tree, front, work, height, vectors, start)
 
 
-@compiled
+@vectorised
 def backward(tree: Tree, factor: Array, vectors: Array, start: int, work: Array) -> None:
     """Likewise with Lᵀ, given the solution on the kept unknowns."""
     for front in range(len(tree.lower) - 1, -1, -1):
@@ -142,7 +165,7 @@ def backward(tree: Tree, factor: Array, vectors: Array, start: int, work: Array)
         _scatter(tree, front, work, width, vectors, start)
 
 
-@compiled
+@vectorised
 def _gather(tree: Tree, front: int, vectors: Array, start: int, work: Array) -> tuple[int, int]:
     """Copies the front's entries to `work`, and returns the counts of its pivots and of all its rows."""
     pivot, first = tree.pivots[front], tree.borders[front]
@@ -156,7 +179,7 @@ def _gather(tree: Tree, front: int, vectors: Array, start: int, work: Array) -> 
     return width, height
 
 
-@compiled
+@vectorised
 def _scatter(tree: Tree, front: int, work: Array, count: int, vectors: Array, start: int) -> None:
     pivot, first = tree.pivots[front], tree.borders[front]
     width = tree.pivots[front + 1] - pivot

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
-from hpcrbto.compiled import compiled
+from hpcrbto.compiled import vectorised
 from hpcrbto.models.continuum.forms import cell_matrices, kernel
 from hpcrbto.models.continuum.space import Space
 
@@ -35,7 +35,7 @@ def mutual_energies(space: Space, matrices: Matrices, left: Array, right: Array,
     return energies
 
 
-@compiled
+@vectorised
 def _mutual_energies(
     matrices: Array, dofs: IntArray, left: Array, right: Array, present: BoolArray, energies: Array
 ) -> None:

@@ -44,9 +44,10 @@ def test_responses_and_gradients_are_the_same_on_one_two_and_three_ranks(tmp_pat
     path = mapped_mesh(tmp_path / "mixed.vtu", 4, ["triangle6", "quad8"], lambda s, t: (2 * s, warped(s, t)[1]))
     mixed["model"] = {"kind": "continuum", "mesh": path, "thickness": "t"}
     del mixed["load"][3]
-    tiny["model"]["grid"]["cells"] = [4, 2]  # too few to share out, so some ranks own nothing
+    tiny["model"]["grid"]["cells"] = [4, 2]  # so few that nearly every node is shared
     iterative = everything() | {"parallel": {"solver": "iterative", "petsc_options": {"ksp_rtol": 1e-13}}}
-    script = SCRIPT.format(jobs=json.dumps([everything(fields=True), mixed, tiny, iterative]))
+    direct = everything() | {"parallel": {"solver": "direct"}}
+    script = SCRIPT.format(jobs=json.dumps([everything(fields=True), mixed, tiny, iterative, direct]))
     alone, *shared = (json.loads(mpirun(ranks, script)) for ranks in (1, 2, 3))
     for results in shared:
         for found, expected in zip(results, alone, strict=True):

@@ -3,7 +3,6 @@
 Each sample has its own lane, and no lane reads another, so a result does not depend on the rest of its batch.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -13,16 +12,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from hpcrbto.arrays import Array, IntArray
+from hpcrbto.compiled import compiled
 
 LANES = 16
 _SINGULAR = 1e-13  # a pivot this small against its diagonal entry is round-off
-
-
-def _compiled(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(cache=True, error_model="numpy")(function)
-    except RuntimeError:  # there is no folder for the cache
-        return numba.njit(error_model="numpy")(function)
 
 
 @intrinsic
@@ -53,14 +46,14 @@ def _subtract_products(
     return numba.void(target, index, one, index, other, index, index), generate
 
 
-@_compiled
+@compiled
 def _load(target: Array, row: int, source: Array, start: int) -> None:
     """The lanes past the last sample repeat it."""
     for s in range(LANES):
         target[row, s] = source[min(start + s, len(source) - 1)]
 
 
-@_compiled
+@compiled
 def _assemble(matrix: Array, places: IntArray, stiffness: Array, cosines: Array, start: int) -> None:
     dimension = cosines.shape[1]
     signed, pulls = np.empty((2 * dimension, LANES)), np.empty((2 * dimension, LANES))
@@ -81,7 +74,7 @@ def _assemble(matrix: Array, places: IntArray, stiffness: Array, cosines: Array,
                 entry += 1
 
 
-@_compiled
+@compiled
 def _factorise(matrix: Array, inverses: Array, first: IntArray, origin: IntArray) -> None:
     """L D Lᵀ in place, with 1 / D in `inverses`. An unknown with no stiffness left gets 0 there."""
     scaled, diagonal = np.empty((len(first), LANES)), np.empty(LANES)
@@ -101,7 +94,7 @@ def _factorise(matrix: Array, inverses: Array, first: IntArray, origin: IntArray
             inverses[i, s] = 1 / matrix[at, s] if matrix[at, s] > _SINGULAR * diagonal[s] else 0.0
 
 
-@_compiled
+@compiled
 def _substitute(
     matrix: Array, inverses: Array, first: IntArray, origin: IntArray, work: Array, unbalanced: Array
 ) -> None:
@@ -117,7 +110,7 @@ def _substitute(
             _subtract_products(work, j, matrix, origin[i] + j, work, i, 1)
 
 
-@_compiled
+@compiled
 def solve_batch(
     position: IntArray,
     first: IntArray,

@@ -20,13 +20,15 @@ BRIDGES = [("compliance", [17, 9]), ("displacement", [17, 9]), ("stress", [5, 3]
 GUMBEL = {"distribution": "gumbel", "mean": 1.0, "std": 1.0, "count": 3}
 
 
-def best_seconds(action: Callable[[], object]) -> float:
-    times = []
-    for _ in range(3):
+def best_seconds(*actions: Callable[[], object]) -> list[float]:
+    """They take turns, so that a busy spell of the machine slows them alike."""
+
+    def seconds(action: Callable[[], object]) -> float:
         start = time.process_time()
         action()
-        times.append(time.process_time() - start)
-    return min(times)
+        return time.process_time() - start
+
+    return np.min([[seconds(action) for action in actions] for _ in range(5)], axis=0).tolist()
 
 
 def bridge(nodes: list[int]) -> dict[str, Any]:
@@ -58,8 +60,8 @@ def superposition_row(structure: str, job: dict[str, Any], response: str) -> lis
         for block in range(SAMPLES // 50_000):
             normals(generator(0, "draw", block), 50_000, 3)
 
-    ours = best_seconds(lambda: mcs.estimate(sampled, Request(cov=1e-6, max_evaluations=SAMPLES), mcs.Options()))
-    drawing = best_seconds(draw)
+    request = Request(cov=1e-6, max_evaluations=SAMPLES)
+    ours, drawing = best_seconds(lambda: mcs.estimate(sampled, request, mcs.Options()), draw)
     return [
         structure,
         response,
@@ -82,6 +84,8 @@ def memory_row(samples: int) -> list[object]:
 
 
 def main() -> None:
+    # First: a child's peak memory starts from that of this process, which the plates will raise.
+    memory = [memory_row(samples) for samples in (100_000, 10 * SAMPLES)]
     print(
         "## Sampling\n\nMonte Carlo by superposition under three loads, with Pf near 0.001, in seconds of one core. "
         "The random numbers are standard normal ones, also where the loads are Gumbel's.\n"
@@ -92,7 +96,7 @@ def main() -> None:
     header = ["structure", "response", "columns", "samples", "in all", "random numbers alone", "ratio"]
     print(table(header, [superposition_row(*case) for case in cases]))
     print("\nThe whole command's peak memory.\n")
-    print(table(["samples", "MiB"], map(memory_row, (100_000, 10 * SAMPLES))))
+    print(table(["samples", "MiB"], memory))
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def main() -> None:
             one, two = (run_job(job, ranks=ranks) for ranks in (1, 2))
             inner = [run.summary["seconds"]["estimate"] for run in (one, two)]
             total = one.summary["seconds"]["total"] / two.summary["seconds"]["total"]
-            same = one.summary["estimate"] == two.summary["estimate"]
+            same = "yes" if one.summary["estimate"] == two.summary["estimate"] else "no"
             evaluations = one.summary["estimate"]["evaluations"]
             rows.append([method, variables, evaluations, *inner, inner[0] / inner[1], total, same])
     print("## A slow model on two ranks\n")

@@ -21,7 +21,8 @@ if __name__ == "__main__":
     print("## Ground structures under stress limits\n")
     print(
         "`jobs/stressed-bridge.toml` on one rank: Gumbel loads, a lognormal strength, limits on stress and deflection. "
-        f"Times are in seconds. In the same run the baseline script took {reference:.1f} s for the 17×9 bridge.\n"
+        "Times are in seconds. The baseline, a plain NumPy and SciPy interior point method, took "
+        f"{reference:.1f} s for the compliance of the 17×9 bridge.\n"
     )
     header = ["ground structure", "status", "mass", "verified β", "optimise", "verify", "whole command", "in baselines"]
     print(table(header, [measure(name, reference) for name in list(CASES)[: 1 if QUICK else None]]))

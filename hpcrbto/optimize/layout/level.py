@@ -10,7 +10,7 @@ from hpcrbto.models.offers.layout import Domain
 from hpcrbto.models.offers.plasticity import Plasticity
 from hpcrbto.models.protocol import Analysis, Design
 from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
-from hpcrbto.optimize.layout.schedule import STIFFNESS, STRENGTH, Schedule, Stage
+from hpcrbto.optimize.layout.schedule import COLLAPSE, STIFFNESS, STRENGTH, Schedule, Stage
 from hpcrbto.optimize.layout.tidy import Tidier
 from hpcrbto.optimize.problem import Instance, Problem
 
@@ -22,6 +22,7 @@ class Level:
     problem: Problem
     domain: Domain
     owned: IntArray
+    yields: bool  # whether the material is plastic
 
     @classmethod
     def of(cls, problem: Problem) -> "Level":
@@ -29,11 +30,11 @@ class Level:
             problem = problem.on(plasticity.tempered())
         domain, owned = problem.model.offer(Domain), problem.model.sizes.owned
         assert domain is not None and owned is not None
-        return cls(problem, domain, owned)
+        return cls(problem, domain, owned, plasticity is not None)
 
     @property
     def schedule(self) -> Schedule:
-        return STRENGTH if self.domain.stressed else STIFFNESS
+        return STRENGTH if self.domain.stressed else COLLAPSE if self.yields else STIFFNESS
 
     @cached_property
     def tidy(self) -> Tidier:

@@ -38,7 +38,7 @@ def search(task: Task, level: Level, demand: Demand, start: Array | float) -> Fo
     plan = _plan(level) if isinstance(start, float) else [(level, schedule.forming[1:] + schedule.finishing)]
     if len(level.domain.structural) == 1 and not level.domain.stressed:  # trimming alone makes up for the rounding
         plan = [(each, tuple(stage for stage in stages if not stage.rounding)) for each, stages in plan]
-    usual = int(level.domain.effort * sum(stage.steps for _, stages in plan for stage in stages))
+    usual = sum(stage.steps for _, stages in plan for stage in stages)
     plan = _fitted(plan, budget := max(task.max_iterations - 1, 1) if task.max_iterations else usual)  # trimming is one
     variables = np.broadcast_to(start, len(plan[0][0].domain.areas))
     steps = evaluations = 0

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from hpcrbto.arrays import Array, BoolArray
+from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.geometry.topology import cell_edges, twin_edges
 from hpcrbto.models.offers.layout import Domain
 
@@ -35,9 +35,40 @@ class Tidier:
 
     def hinges(self, cells: BoolArray) -> BoolArray:
         """The nodes around which the cells form more than one fan."""
+        return self._fans(cells) > 1
+
+    def peelable(self, cells: BoolArray) -> BoolArray:
+        """Those that can go, each by itself, and leave no cut, hole or hinge: Euler's characteristic stays the same."""
+        joined = cells[self.neighbours].all(axis=1)
+        corners, on_rim = self._cells_at.T, self._fans(cells) == 1
+        joints = np.bincount(self.neighbours[joined].ravel(), minlength=len(cells))
+        rim_ends = np.repeat(on_rim[self._shared[joined]].sum(axis=1), 2)
+        rim_ends = np.bincount(self.neighbours[joined].ravel(), rim_ends, len(cells))
+        lone = corners @ (self._cells_at @ (cells * 1.0) == 1)
+        free_edges = corners.sum(axis=1) - joints
+        # Its joints must form one chain, and meet the rim only at the two ends of that chain.
+        return cells & ~self._domain.solid & (free_edges - lone == 1) & (rim_ends == 2)
+
+    def apart(self, order: IntArray, most: int) -> IntArray:
+        """The first of these cells that share no node, so that what holds for each by itself holds for all."""
+        corners, taken, chosen = self._cells_at.T.tocsr(), set[int](), list[int]()
+        for cell in order:
+            nodes = corners.indices[corners.indptr[cell] : corners.indptr[cell + 1]]
+            if len(chosen) == most:
+                break
+            if taken.isdisjoint(nodes):
+                taken.update(nodes)
+                chosen.append(cell)
+        return np.array(chosen, dtype=int)
+
+    def around(self, values: Array | BoolArray) -> Array:
+        """For each cell, the sum over those that share an edge with it."""
+        return np.bincount(self.neighbours.ravel(), values[self.neighbours[:, ::-1].ravel()], len(values))
+
+    def _fans(self, cells: BoolArray) -> Array:
+        """At each node: 0 inside the structure and away from it, 1 on its rim."""
         fans = self._cells_at @ cells.astype(float)
-        joints = self._shared[cells[self.neighbours[:, 0]] & cells[self.neighbours[:, 1]]]
-        return fans - np.bincount(joints.ravel(), minlength=len(fans)) > 1
+        return fans - np.bincount(self._shared[cells[self.neighbours].all(axis=1)].ravel(), minlength=len(fans))
 
     def _without_hinges(self, cells: BoolArray, merit: Array) -> BoolArray:
         cells, allowed = cells.copy(), ~self._domain.void

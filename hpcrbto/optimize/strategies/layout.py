@@ -91,7 +91,7 @@ def lay_out(task: Task, demand: Demand) -> Outcome:
         found, earlier = search(task, level, demand, uniform if start is None else start), None
     delivered = task.journal.load("delivered", Delivered)
     if delivered is None:
-        delivered = deliver(task, level, demand, found.filtered, earlier.delivered if earlier else None)
+        delivered = deliver(task, level, demand, found.filtered, earlier.delivered if earlier else None, level.yields)
         task.journal.save("delivered", delivered)
     if not delivered.reachable:
         return out_of_reach(task, level, demand)
@@ -107,43 +107,50 @@ def lay_out(task: Task, demand: Demand) -> Outcome:
     )
 
 
-def deliver(task: Task, level: Level, demand: Demand, merit: Array, earlier: Delivered | None) -> Delivered:
-    delivery = Delivery(level, merit, earlier.ranks if earlier else None)
+def deliver(
+    task: Task, level: Level, demand: Demand, merit: Array, earlier: Delivered | None, exchanges: bool = False
+) -> Delivered:
+    """The lightest structure that the job's method finds on target, or else the last that it judged."""
+    delivery = Delivery(level, merit, earlier.ranks if earlier else None, exchanges)
     wanted = np.array([target.beta for target in demand.targets])
     count, estimate = (earlier.count, earlier.estimate) if earlier else (None, None)
     offsets = np.array(earlier.offsets) if earlier else np.zeros(len(wanted))
     estimates: list[Estimate] = []
+    safe: list[Delivered] = []
     while True:
         aims = tuple(Target(target.event, beta) for target, beta in zip(demand.targets, wanted + offsets, strict=True))
-        trial = delivery.trimmed(demand.aimed_at(aims), count)
-        count, judged = trial.count, np.zeros(0)
-        if not aims:
+        count, trial = delivery.trimmed(demand.aimed_at(aims), count)
+        if aims:
+            estimates.append(estimate := _estimate(task, level, trial.cells, estimate))
+        last = Delivered(trial.cells, delivery.ranks, count, estimate, trial.overload <= 0, tuple(offsets))
+        if not aims or not last.reachable:
             break
-        estimates.append(estimate := _estimate(task, level, trial.cells, estimate))
-        judged = np.array([estimate.of(target.event).beta for target in demand.targets])
+        judged, pictured = np.array(_betas(demand, estimate)), np.array(trial.reading.betas)
         with np.errstate(invalid="ignore"):
-            gaps = np.array(trial.betas) - judged
-        known = np.isfinite(gaps) & (np.minimum(judged, trial.betas) < wanted + 1)
+            gaps = pictured - judged
+        known = np.isfinite(gaps) & (np.minimum(judged, pictured) < wanted + 1)
         errors = np.where(known, np.clip(gaps - offsets, -1.0, 1.0), 0.0)
-        met = (judged >= wanted - _AGREEMENT_IN_BETA / 6).all()
-        if (met and np.abs(errors).max() < _AGREEMENT_IN_BETA) or trial.overload > 0 or len(estimates) == _JUDGEMENTS:
+        if met := (judged >= wanted - _AGREEMENT_IN_BETA / 6).all():
+            safe.append(last)
+        if (met and np.abs(errors).max() < _AGREEMENT_IN_BETA) or len(estimates) == _JUDGEMENTS:
             break
         offsets = offsets + errors
-    design = level.design(trial.cells)
-    objective, beta = level.objective(trial.cells)[0], closest_beta(demand, tuple(judged))
+    best = min(reversed(safe), key=lambda each: level.objective(each.cells)[0], default=last)
     task.monitor(
         Step(
-            objective,
-            beta,
+            level.objective(best.cells)[0],
+            closest_beta(demand, _betas(demand, best.estimate)),
             "solid cells",
-            lambda: task.problem.model.frame(design),
-            volume_fraction=level.volume_fraction(trial.cells),
+            lambda: task.problem.model.frame(level.design(best.cells)),
+            volume_fraction=level.volume_fraction(best.cells),
         )
     )
     evaluations = delivery.evaluations + sum(each.evaluations for each in estimates)
-    return Delivered(
-        trial.cells, delivery.ranks, count, estimate, trial.overload <= 0, tuple(offsets), len(estimates), evaluations
-    )
+    return replace(best, assessments=len(estimates), evaluations=evaluations)
+
+
+def _betas(demand: Demand, estimate: Estimate | None) -> tuple[float, ...]:
+    return tuple(estimate.of(target.event).beta for target in demand.targets) if estimate else ()
 
 
 def _estimate(task: Task, level: Level, cells: BoolArray, previous: Estimate | None) -> Estimate:
@@ -159,7 +166,7 @@ def _estimate(task: Task, level: Level, cells: BoolArray, previous: Estimate | N
 def out_of_reach(task: Task, level: Level, demand: Demand) -> Outcome:
     full = ~level.domain.void
     estimate = _estimate(task, level, full, None) if demand.targets else None
-    betas = tuple(estimate.of(target.event).beta for target in demand.targets) if estimate else ()
+    betas = _betas(demand, estimate)
     beta = closest_beta(demand, betas)
     outcome = Outcome(
         task.problem, level.design(full).sizes, estimate, True, 1, estimate.evaluations if estimate else 1

@@ -32,8 +32,8 @@ from hpcrbto.models.variables import random_vector
 _DEVIATIONS = 3.0
 _TRACE_OF_HARDENING = 1e-4
 _FAIR = Accuracy(equilibrium=1e-4, collapse=partial(limit.collapse, tolerance=1e-3))
-_EFFORT = 0.6  # of the elastic layout's steps, since each takes some 30 factorisations
 _HARDENING = 6.0  # in moduli, over the sharpness squared
+_AS_IF_ELASTIC = 100.0  # a hardening, in moduli
 _GAP = 2.5  # of the smoothed collapse load, over the sharpness
 
 
@@ -58,8 +58,10 @@ class PlasticModel(ElasticModel):
         """Before any analysis, the loads are scaled and the full domain is checked. Collective."""
         if self.job.model.load_intensity is not None:
             self.structure.loads = self.structure.loads.scaled(self.job.model.load_intensity * self._least_factor())
+        # Named variables may yet strengthen it, and an analysis of collapse alone asks for that very factor.
+        columns = self.responses.references if self.job.design else self.responses.columns
         lays_out = self.sizes.owned is not None and not self.job.design
-        if self._yields and (lays_out or any(column.kind != "collapse" for column in self.responses.references)):
+        if self._yields and (lays_out or any(column.kind != "collapse" for column in columns)):
             self._check_capacity()
         return super().settled_responses
 
@@ -167,8 +169,6 @@ class _Tempered(Model):
                 domain,
                 structural=np.append(domain.structural, True)[origins],
                 relievable=np.append(domain.relievable, False)[origins],
-                stressed=True,
-                effort=_EFFORT,
                 relaxed=self._relaxed,
             ),
         )
@@ -176,7 +176,21 @@ class _Tempered(Model):
     def _relaxed(self, design: Design, penalty: float, sharpness: float) -> Analysis:
         """Yielding and collapse get sharper along with the other maxima."""
         accuracy = Accuracy(equilibrium=1e-2, collapse=partial(limit.smoothed_collapse, gap=_GAP / sharpness))
-        return self._analyse(design, penalty, sharpness, _HARDENING / sharpness**2, accuracy)
+        hardening = _AS_IF_ELASTIC if self._must_not_yield else _HARDENING / sharpness**2
+        return self._analyse(design, penalty, sharpness, hardening, accuracy)
+
+    @cached_property
+    def _must_not_yield(self) -> bool:
+        """Then flow only gets in the descent's way: the strain leaps at the very limit that it steers by."""
+        structure = self._real.structure
+        return any(
+            column.kind == "stress"
+            and column.gauge is not None
+            and not column.gauge.at_nodes
+            and len(column.gauge.places) >= np.count_nonzero(~structure.material.void)
+            and (column.local_limit or column.limit) in structure.material.yield_stress.expressions
+            for column in self._columns[0].columns
+        )
 
     def _analyse(
         self, design: Design, penalty: float, sharpness: float, hardening: float, accuracy: Accuracy

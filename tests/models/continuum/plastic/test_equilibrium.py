@@ -177,3 +177,9 @@ def test_an_analysis_beyond_collapse_gives_its_ratio_and_a_warning(tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary["responses"]["collapse"] == pytest.approx(1.25, rel=1e-5)
     assert any("collapse factor is 0.8" in warning for warning in summary["warnings"])
+
+
+def test_an_analysis_of_displacements_ends_at_once_where_the_full_domain_collapses(tmp_path):
+    job = strip(2.0, limit_state={"stiffness": {"response": "compliance", "limit": 1.0}})
+    with pytest.raises(InputError, match=r"collapse factor is 0\.5\b"):
+        hpcrbto.run(hpcrbto.load_job(job), tmp_path / "out")

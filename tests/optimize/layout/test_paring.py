@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from hpcrbto.optimize.interface import Target
+from hpcrbto.optimize.layout.delivery import Delivery
+from hpcrbto.optimize.layout.demands import Reliable
+from hpcrbto.optimize.layout.sectors import ReliableBySectors
+from tests.models.continuum.plastic.yielding import COLLAPSE, PLASTIC
+from tests.optimize.layout.test_layout import layout_job, level_of, normal
+
+
+def shape_of(solid):
+    """The numbers of parts, of holes and of joints at a corner only."""
+    first, right, above, across = solid[:-1, :-1], solid[:-1, 1:], solid[1:, :-1], solid[1:, 1:]
+    hinges = ((first == across) & (right == above) & (first != right)).sum()
+    return ndimage.label(solid)[1], ndimage.label(~np.pad(solid, 1))[1], hinges
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cell_can_be_peeled_exactly_where_the_structure_keeps_its_shape(seed):
+    level, merit = level_of(layout_job((16, 8))), np.random.default_rng(seed).random(128)
+    cells = level.tidy(merit > 0.5, merit)
+    before = shape_of(cells.reshape(8, 16))
+    kept = [shape_of((cells & (np.arange(128) != cell)).reshape(8, 16)) == before for cell in range(128)]
+    peelable = level.tidy.peelable(cells)
+    assert np.array_equal(peelable, cells & ~level.domain.solid & kept)
+    cells[level.tidy.apart(np.flatnonzero(peelable), 128)] = False
+    assert shape_of(cells.reshape(8, 16)) == before
+
+
+def delivered(demand, exchanges, **tables):
+    """From a bar six cells wide under a pull. Its waist has two, and the least merit: a threshold cuts it first."""
+    load = [{"where": "x == 2 and abs(y - 0.5) < 0.1", "force": ["P", 0]}]
+    level = level_of(layout_job((20, 12), random={"P": normal(0.1, 0.015)}, load=load, **tables))
+    x, y = level.domain.mesh.centres().T
+    off_axis, waist = abs(y - 0.5), abs(x - 1) < 0.3
+    merit = np.where(off_axis < np.where(waist, 0.08, 0.25), np.where(waist, 0.55, 0.9 - off_axis), 0.1)
+    return Delivery(level, merit, None, exchanges).trimmed(demand((Target("system", 3.0),)), None)[1]
+
+
+def test_peeling_uses_up_what_a_threshold_has_to_leave():
+    trial = delivered(Reliable, False, limit_state={"stiffness": {"response": "compliance", "limit": 0.2}})
+    assert 3.0 <= trial.reading.betas[0] < 3.05
+
+
+def test_an_exchange_finds_the_section_that_the_load_needs():
+    """At β = 3 the pull is 0.145, which two cells of 1/12 carry and one does not."""
+    trial = delivered(ReliableBySectors, True, material=PLASTIC, limit_state=COLLAPSE)
+    widths = trial.cells.reshape(12, 20).sum(axis=0)
+    assert trial.overload <= 0
+    assert widths.min() == 2
+    assert widths.mean() < 2.5

@@ -7,6 +7,7 @@ load would give, whichever loads were solved before.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,21 @@ from hpcrbto.arrays import Array, BoolArray
 MAX_DIMENSION = 4  # beyond it, a hull has too many facets and settles too few loads
 _ROOM = 1e-5  # ten times the tolerance of a limit analysis
 _BLOCK = 1 << 14
+_KEPT_AT = (4, 16, 64)  # solved points
+
+
+@dataclass(frozen=True)
+class _Fence:
+    slopes: Array
+    facets: Array
+    across: Array  # the directions that the solved points do not span
+
+    def bounds(self, points: Array, limits: Array) -> tuple[Array, Array]:
+        """From below and above, of the function over the limits."""
+        lower, upper = (np.abs(planes @ points.T).max(axis=0) / limits for planes in (self.slopes, self.facets))
+        if len(self.across):
+            upper[np.abs(self.across @ points.T).max(axis=0) > 1e-12 * np.abs(points).max(axis=1)] = np.inf
+        return lower, upper
 
 
 class ConvexBounds:
@@ -22,9 +38,8 @@ class ConvexBounds:
         """`solve` gives the function and its gradient at one point."""
         self._solve = solve
         self._points = np.zeros((0, dimension))  # where the function is 1
-        self._slopes = np.zeros((1, dimension))
-        self._facets = np.zeros((1, dimension))
-        self._across = np.eye(dimension)  # projects on what the points do not span
+        self._fence = _Fence(np.zeros((1, dimension)), np.zeros((1, dimension)), np.eye(dimension))
+        self._earlier: list[_Fence] = []  # with few facets, and yet good enough for most loads
 
     def exceeds(self, points: Array, limits: Array) -> BoolArray:
         """Whether the function is above `limits` (n,) at `points` (n, dimension)."""
@@ -33,13 +48,14 @@ class ConvexBounds:
 
     def _settle(self, points: Array, limits: Array) -> BoolArray:
         above = ~(np.isfinite(points).all(axis=1) & (limits > 0))
-        open_rows = np.flatnonzero(~above)
+        open_rows, earlier = np.flatnonzero(~above), self._earlier[::-1]
         while len(open_rows):
-            lower, upper = (bound / limits[open_rows] for bound in self._bounds(points[open_rows]))
+            fence = earlier.pop() if earlier else self._fence
+            lower, upper = fence.bounds(points[open_rows], limits[open_rows])
             above[open_rows[lower > 1 + _ROOM]] = True
             doubt = np.minimum(1 + _ROOM - lower, upper - 1 + _ROOM)
             open_rows, doubt = open_rows[doubt >= 0], doubt[doubt >= 0]
-            if len(open_rows):
+            if len(open_rows) and fence is self._fence:
                 row = open_rows[np.argmax(doubt)]
                 above[row] = self._learn(points[row]) > limits[row]
                 same = (points[open_rows] == points[row]).all(axis=1) & (limits[open_rows] == limits[row])
@@ -47,31 +63,25 @@ class ConvexBounds:
                 open_rows = open_rows[~same]
         return above
 
-    def _bounds(self, points: Array) -> tuple[Array, Array]:
-        lower = np.abs(self._slopes @ points.T).max(axis=0)
-        upper = np.abs(self._facets @ points.T).max(axis=0)
-        outside = np.abs(self._across @ points.T).max(axis=0) > 1e-12 * np.abs(points).max(axis=1)
-        return lower, np.where(outside, np.inf, upper)
-
     def _learn(self, point: Array) -> float:
         value, slope = self._solve(point)
-        if not 0 < value < np.inf:
-            return value
-        self._slopes = np.vstack([self._slopes, slope])
-        if len(point) <= MAX_DIMENSION:
+        if 0 < value < np.inf:
+            if len(self._points) in _KEPT_AT:
+                self._earlier.append(self._fence)
             self._points = np.vstack([self._points, point / value])
-            self._wrap_hull()
+            self._fence = _Fence(np.vstack([self._fence.slopes, slope]), *_hull(self._points))
         return value
 
-    def _wrap_hull(self) -> None:
-        from scipy.spatial import ConvexHull
 
-        whitened, sizes, axes = np.linalg.svd(self._points, full_matrices=False)
-        rank = int(np.sum(sizes > 1e-7 * sizes[0]))
-        whitened, whiten = whitened[:, :rank], axes[:rank] / sizes[:rank, None]
-        self._across = np.eye(axes.shape[1]) - axes[:rank].T @ axes[:rank]
-        if rank == 1:
-            self._facets = whiten / np.abs(whitened).max()
-        else:
-            planes = ConvexHull(np.vstack([whitened, -whitened]), qhull_options="QJ").equations
-            self._facets = (planes[:, :-1] / -planes[:, -1:]) @ whiten
+def _hull(points: Array) -> tuple[Array, Array]:
+    """The facets around the points and their opposites, and the directions that they do not span."""
+    from scipy.spatial import ConvexHull
+
+    padded = np.vstack([points, np.zeros((points.shape[1],) * 2)])  # so that there is an axis for each direction
+    whitened, sizes, axes = np.linalg.svd(padded, full_matrices=False)
+    rank = int(np.sum(sizes > 1e-7 * sizes[0]))
+    whitened, whiten = whitened[: len(points), :rank], axes[:rank] / sizes[:rank, None]
+    if rank == 1:
+        return whiten / np.abs(whitened).max(), axes[rank:]
+    planes = ConvexHull(np.vstack([whitened, -whitened]), qhull_options="QJ").equations
+    return (planes[:, :-1] / -planes[:, -1:]) @ whiten, axes[rank:]

@@ -6,7 +6,7 @@ gives each of its ranks the same answer. Gradients in the named design variables
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
@@ -59,7 +59,6 @@ class Analysis(ABC):
     collective: bool = False  # False: `respond`, `margins` and `sample_gradient` need no other rank
     cost: float = 1e-7  # nominal seconds for one sample; never a clock's reading, so that choices repeat
     screened_cost: float | None = None  # the same for `screened_margins` in large batches, where that is less
-    suspects: Callable[[Samples], IntArray] | None = None  # the samples that may fail, at no cost for each column
 
     @abstractmethod
     def respond(self, samples: Samples) -> Array:

@@ -57,14 +57,7 @@ class Instance:
 
         no_samples = variables.to_physical(np.zeros((0, variables.dimension)))
         has_slopes = analysis.sample_gradient(no_samples, np.zeros(0, int)) is not None
-        perturbation, suspects = analysis.offer(Perturbation), analysis.suspects
-        sieve: Callable[[Array], tuple[IntArray, Array]] | None = analysis.sieve(variables)
-        if suspects:
-
-            def sieve(points: Array) -> tuple[IntArray, Array]:
-                rows = suspects(variables.to_physical(points))
-                return rows, np.full((len(rows), len(analysis.modes.names)), np.nan)
-
+        perturbation = analysis.offer(Perturbation)
         return LimitState(
             variables.dimension,
             analysis.modes,
@@ -73,7 +66,7 @@ class Instance:
             analysis.cost,
             screened=lambda points: analysis.screened_margins(variables.to_physical(points)),
             screened_cost=analysis.screened_cost,
-            sieve=sieve,
+            sieve=analysis.sieve(variables),
             slopes=slopes if has_slopes else None,
             separation=Separation(
                 lambda points: analysis.respond(variables.to_physical(points)),

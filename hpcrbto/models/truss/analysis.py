@@ -12,6 +12,7 @@ from hpcrbto.geometry.mesh import Mesh
 from hpcrbto.job.expression import Values
 from hpcrbto.models.offers.perturbation import Perturbation
 from hpcrbto.models.protocol import Analysis, Offer
+from hpcrbto.models.sieve import Sieve
 from hpcrbto.models.truss.batched.batches import Batches
 from hpcrbto.models.truss.perturbation.moments import can_expand, moments_of
 from hpcrbto.models.truss.remarks import remarks_on
@@ -21,7 +22,7 @@ from hpcrbto.models.truss.statics.built import Built, Drawing, State, cut
 from hpcrbto.models.truss.statics.responses import RESPONSES, Seeds
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Limit, Truss
 from hpcrbto.models.truss.superposed import SuperposedState, Superposition, pull_back_items, superposes
-from hpcrbto.models.truss.suspects import has_suspects, may_fail
+from hpcrbto.models.truss.suspects import TrussSieve, can_sift, has_suspects
 from hpcrbto.models.variables import sample_count
 from hpcrbto.modes import Modes
 from hpcrbto.probability.vector import RandomVector
@@ -85,7 +86,7 @@ class TrussAnalysis(Analysis):
         per_bar = not together or any(limit.response == "collapse" for limit in self._truss.limits)
         self._block = max(128, _VALUES_PER_BLOCK // max(8, modes.columns, per_bar * len(drawing.sized)) // 32 * 32)
         if together and modes.columns >= _FEWEST_SCREENED and has_suspects(self._truss, self.response_variables):
-            self.suspects, self.screened_cost = self._suspects, 3e-8 + 0.003 * self.cost
+            self.screened_cost = 3e-8 + 0.003 * self.cost
 
     def respond(self, samples: Samples) -> Array:
         return self._columns(samples, margins=False, screen=False)
@@ -95,6 +96,11 @@ class TrussAnalysis(Analysis):
 
     def screened_margins(self, samples: Samples) -> Array:
         return self._columns(samples, margins=True, screen=True)
+
+    def sieve(self, variables: RandomVector) -> Sieve | None:
+        if not isinstance(self._solver, Superposition) or not can_sift(self._truss, self.response_variables):
+            return None
+        return TrussSieve(self._solver, variables, self._values, self._capacity)
 
     def capacity(self, samples: Samples) -> Array:
         values: Values = {**self._drawing.named, **samples}
@@ -181,15 +187,6 @@ class TrussAnalysis(Analysis):
             if state.failed.any():
                 columns[:, rows][:, state.failed] = -np.inf if margins else np.inf
         return columns.T
-
-    @_quietly
-    def _suspects(self, samples: Samples) -> IntArray:
-        assert isinstance(self._solver, Superposition)
-        state = self._solver.state(Built(self._drawing, samples))
-        found = state.failed.copy()
-        for limit in self._truss.limits:
-            found |= may_fail(self._solver, state, limit, self._capacity(limit, state.built.values))
-        return np.flatnonzero(found)
 
     def _blocks(self, columns: Array) -> Iterator[tuple[Limit, Array]]:
         """Each limit state with its part of (columns, samples), viewed as (items, cases, signs, samples)."""

@@ -1,22 +1,22 @@
-"""The few samples of a batch that may fail, found without forming every bar's response in every sample.
+"""A truss's limit states as checks for the sieve, where superposition holds."""
 
-Under superposition a response is linear in a few amounts. Whitened, most samples lie in a ball that no limit cuts,
-and the rest are tried against only the bars or nodes whose limits come near enough.
-"""
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from hpcrbto.arrays import Array, BoolArray
-from hpcrbto.models.truss.statics.responses import RESPONSES
-from hpcrbto.models.truss.structure import Limit, Truss
+from hpcrbto.arrays import Array, BoolArray, IntArray, Samples
+from hpcrbto.job.expression import Values
+from hpcrbto.models.sieve import Check, Sieve, ratios_of, root_of
+from hpcrbto.models.truss.statics.built import Built, State
+from hpcrbto.models.truss.structure import BAR_RESPONSES, Limit, Truss
 from hpcrbto.models.truss.superposed import SuperposedState, Superposition
+from hpcrbto.probability.vector import RandomVector
 
 _LINEAR = ("stress", "buckling", "displacement")
-_NEARLY_ONE = 1 - 1e-7
-_VALUES_PER_PRODUCT = 1 << 18
 
 
-def has_suspects(truss: Truss, random: frozenset[str]) -> bool:
+def can_sift(truss: Truss, random: frozenset[str]) -> bool:
     """Whether no limit needs an array over all its items and samples. `random` names the variables of responses."""
 
     def lean(limit: Limit) -> bool:
@@ -27,77 +27,94 @@ def has_suspects(truss: Truss, random: frozenset[str]) -> bool:
             return False
         return limit.capacity.common is not None or not limit.capacity.parts
 
-    return all(map(lean, truss.limits)) and any(limit.response in _LINEAR for limit in truss.limits)
+    return bool(truss.limits) and all(map(lean, truss.limits))
 
 
-def may_fail(basis: Superposition, state: SuperposedState, limit: Limit, capacity: Array) -> BoolArray:
-    """(samples,) False only where the limit holds in every case. `capacity` is (items or 1, samples or 1)."""
-    found = np.zeros(state.built.count, bool)
-    for case in limit.cases:
-        if limit.expression:
-            found |= ~(limit.expression.respond(state.built.values) <= capacity[0])
-        elif limit.response in _LINEAR:
-            found |= _beyond(*_ratios(basis, state, limit, case, capacity), limit.signs)
-        else:
-            found |= ~(RESPONSES[limit.response or ""].values(limit, state, case, limit.items)[0] <= capacity[0])
-    return found | ~(capacity > 0).all(axis=0)
+def has_suspects(truss: Truss, random: frozenset[str]) -> bool:
+    """Whether sifting spares work on bars or nodes."""
+    return can_sift(truss, random) and any(limit.response in _LINEAR for limit in truss.limits)
 
 
-def _ratios(
-    basis: Superposition, state: SuperposedState, limit: Limit, case: int, capacity: Array
-) -> tuple[Array, Array]:
-    """Forms (items, components, k) and amounts (k, samples), whose product bounds the response over the capacity."""
-    factor: Array = np.ones((1, 1))
-    if limit.response == "displacement":
-        forms = basis.displacements[case][limit.items]
-        forms = forms if limit.direction is None else np.einsum("d,ndk->nk", limit.direction, forms)[:, None]
-    elif limit.response == "stress":
-        forms, young = basis.strains[case][limit.items, None], state.built.young
-        factor = young[:1] if young.shape[1] > 1 else young[limit.items]
-    else:
-        forms = RESPONSES["buckling"].values(limit, _UnitAmounts(basis, state), case, limit.items)[:, None]
-    amounts = state.amounts
-    for scale in (factor, 1 / capacity):
-        if len(scale) > 1:
-            forms = forms * scale.max(axis=1)[:, None, None]
-        else:
-            amounts = amounts * scale
-    return forms, amounts
+class TrussSieve(Sieve):
+    """One check for each limit state. The analysis lends its own responses and capacities, (items or 1, samples)."""
 
+    def __init__(
+        self,
+        basis: Superposition,
+        variables: RandomVector,
+        responses: Callable[[Limit, State, int, IntArray], Array],
+        capacities: Callable[[Limit, Values], Array],
+    ) -> None:
+        self._basis, self._limits = basis, basis.drawing.truss.limits
+        super().__init__(variables, len(self._limits))
+        self._responses, self._capacities = responses, capacities
 
-class _UnitAmounts(SuperposedState):
-    """A state whose samples are the patterns themselves."""
+    def checks(self) -> Sequence[Check]:
+        return [self._check(index, limit) for index, limit in enumerate(self._limits)]
 
-    def __init__(self, basis: Superposition, state: SuperposedState) -> None:
-        self.built, self._basis, self.amounts = state.built, basis, np.eye(len(state.amounts))
+    def inputs(self, samples: Samples, count: int) -> tuple[Sequence[Array], BoolArray | None]:
+        state = self._basis.state(Built(self._basis.drawing, samples, count))
+        return [self._input(*pair, state) for pair in zip(self._limits, self._checks, strict=True)], state.failed
 
+    def affine_in(self) -> frozenset[str] | None:
+        basis, named = self._basis, self._basis.drawing.named
+        parts = [part for patterns in (basis.loads, basis.settlements) for part, _ in patterns.terms]
+        certain = basis.sound and not basis.factors and not basis.exciting
+        if not certain or not all(self._is_fixed(limit) for limit in self._limits):
+            return None
+        if not all(part.names == part.expression.names and part.expression.affine(named) for part in parts):
+            return None
+        return frozenset().union(*(part.names for part in parts)).difference(named)
 
-def _beyond(forms: Array, amounts: Array, signs: tuple[float, ...]) -> BoolArray:
-    """Whether a form's value with one of the signs, or its length if it has several components, may exceed 1."""
-    some = np.nan_to_num(amounts[:, :512], posinf=0.0, neginf=0.0)
-    if not some.size or not np.isfinite(forms).all():
-        return np.full(amounts.shape[1], bool(forms.size))
-    mean = some.mean(axis=1, keepdims=True)
-    size = np.maximum(np.abs(some).max(axis=1, keepdims=True), 1e-300)
-    scaled = (some - mean) / size
-    spread = np.linalg.cholesky(scaled @ scaled.T / some.shape[1] + 1e-10 * np.eye(len(some)))
-    white = (np.linalg.inv(spread) / size.T) @ (amounts - mean)
-    squares = np.einsum("ks,ks->s", white, white)
+    @cached_property
+    def _patterns(self) -> SuperposedState:
+        """The truss as built at the variables' means, with each pattern alone as a sample."""
+        state = self._basis.state(Built(self._basis.drawing, self._variables.means(), 1))
+        state.amounts = np.eye(len(state.amounts))
+        return state
 
-    flat, (items, components, _) = forms.reshape(-1, forms.shape[2]), forms.shape
-    offsets, stretched = (flat @ mean).reshape(items, -1), (flat @ (size * spread)).reshape(items, -1)
-    room = _NEARLY_ONE - np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-    radii = np.where(room > 0, room / np.sqrt(np.einsum("ij,ij->i", stretched, stretched)), 0.0)
+    def _is_fixed(self, limit: Limit) -> bool:
+        """Whether its capacity is certain and positive, and so can be a part of the forms."""
+        if limit.expression or self._basis.drawing.is_random(limit.capacity.names):
+            return False
+        return bool((self._capacities(limit, self._basis.drawing.named) > 0).all())
 
-    found = ~(squares < radii.min() ** 2)
-    rows = np.flatnonzero(found & np.isfinite(squares))
-    rows = rows[np.argsort(-squares[rows])]  # from the farthest, which the most items can reach
-    while len(rows):
-        near = forms[radii**2 <= squares[rows[0]]]
-        count = int(np.clip(_VALUES_PER_PRODUCT // max(len(near) * components, 1), 1, max(len(rows) // 2, 64)))
-        values = near.reshape(-1, near.shape[2]) @ amounts[:, rows[:count]]
-        if components > 1:
-            values = np.sqrt((values.reshape(len(near), components, -1) ** 2).sum(axis=1))
-        worst = np.max([(sign * values).max(axis=0, initial=0.0) for sign in signs], axis=0)
-        found[rows[:count]], rows = ~(worst < _NEARLY_ONE), rows[count:]
-    return found
+    def _check(self, index: int, limit: Limit) -> Check:
+        one_mode, forms = limit.response not in BAR_RESPONSES, self._forms(limit)
+        if forms is None or not forms.size:
+            return Check(index, one_mode)
+        capacity = self._capacities(limit, self._patterns.built.values)
+        if len(capacity) > 1:  # it differs by item: in the forms, unless it also differs by sample
+            if not self._is_fixed(limit):
+                return Check(index, one_mode)
+            forms = forms / capacity[:, :, None, None]
+        signed = limit.response != "compliance" and forms.shape[2] == 1 and len(limit.signs) == 1
+        signed = signed and not (limit.response == "displacement" and limit.direction is None)
+        return Check(index, one_mode, forms * limit.signs[0], signed)
+
+    def _forms(self, limit: Limit) -> Array | None:
+        """(items, cases, components, amounts)"""
+        basis = self._basis
+        if limit.response == "compliance" and not basis.settlements.columns:
+            roots = [root for case in limit.cases if (root := root_of(basis.works[case])) is not None]
+            return np.array([roots]) if len(roots) == len(limit.cases) else None
+        if limit.response == "displacement":
+            forms = np.stack([basis.displacements[case][limit.items] for case in limit.cases], axis=1)
+            return forms if limit.direction is None else (limit.direction @ forms)[:, :, None]
+        if limit.response not in _LINEAR:
+            return None
+        by_case = [self._responses(limit, self._patterns, case, limit.items) for case in limit.cases]
+        return np.stack(by_case, axis=1)[:, :, None]
+
+    def _input(self, limit: Limit, check: Check, state: SuperposedState) -> Array:
+        capacity = self._capacities(limit, state.built.values)
+        if check.forms is None:
+            by_case = (self._responses(limit, state, case, limit.items) for case in limit.cases)
+            worst = np.max([sign * values for values in by_case for sign in limit.signs], axis=0)
+            return np.broadcast_to(ratios_of(worst, capacity), (len(limit.items), state.built.count))
+        scale = np.where(capacity > 0, 1 / capacity, np.nan) if len(capacity) == 1 else np.ones((1, 1))
+        if limit.response == "compliance":
+            scale = np.sqrt(scale * state.scale)
+        elif limit.response == "stress" and self._basis.factors:
+            scale = scale * state.built.young[:1] / self._patterns.built.young[:1]
+        return state.amounts * scale

@@ -1,3 +1,5 @@
+"""The sieve of a truss against its margins."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -8,28 +10,45 @@ from hpcrbto.parallel.pool import Ranks
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Request
+from hpcrbto.reliability.sampling.events import Events
+from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.study.assemble import problem_of
 
 LIMITS = {
     "stress": {"response": "stress", "limit": 4.0},
     "random strength": {"response": "stress", "limit": "4.5*R", "sign": "compression"},
+    "each bar's strength": {"response": "stress", "limit": "S"},
+    "yield stress": {"response": "stress"},
     "buckling": {"response": "buckling", "limit": 0.4},
     "length": {"response": "displacement", "limit": 10.0},
     "component": {"response": "displacement", "direction": "x", "limit": "3*R"},
     "signed": {"response": "displacement", "direction": [0.0, -2.0], "limit": 10.0},
+    "one node": {"response": "displacement", "at": [3.0, 0.0], "direction": "y", "limit": 10.0},
+    "work": {"response": "compliance", "limit": 12.0},
+    "random work": {"response": "compliance", "limit": "14*R"},
+    "load": {"expression": "1.0 - F1"},
+}
+TRUSSES = {
+    "normal loads": {"distribution": "normal"},
+    "other loads": {},
+    "random modulus": {"young": "3*E"},
+    "settlement": {"distribution": "normal", "settlement": "0.2*F2"},
 }
 
 
-def limit_state_of(limits, young):
+def limit_state_of(limits, young=3.0, distribution="gumbel", settlement=0.0):
     job = {
         "model": {"kind": "truss", "grid": {"size": [3.0, 1.0], "nodes": [7, 3], "level": 1}, "area": 1.0},
-        "material": {"young": young},
+        "material": {"young": young, "yield_stress": 4.5},
+        "region": [{"where": "y < 0.1", "yield_stress": 3.0}],
         "random": {
-            "F": {"distribution": "gumbel", "mean": 0.3, "std": 0.3, "count": 2},
+            "F": {"distribution": distribution, "mean": 0.3, "std": 0.45, "count": 2},
             "E": {"distribution": "normal", "mean": 1.0, "std": 0.3},  # sometimes negative
             "R": {"distribution": "normal", "mean": 1.0, "std": 0.3},
+            "S": {"distribution": "normal", "mean": 4.5, "std": 0.5, "per": "element"},
         },
-        "support": [{"where": "x == 0"}],
+        "correlation": [{"between": ["F1", "F2"], "value": -0.3}],
+        "support": [{"where": "x == 0 and y < 1"}, {"at": [0.0, 1.0], "displacement": [settlement, 0.0]}],
         "load": [
             {"at": [3.0, 0.0], "force": ["F2", "-F1"], "case": "tip"},
             {"at": [1.5, 1.0], "force": [0.0, "3*F2"], "case": "lift"},
@@ -41,21 +60,49 @@ def limit_state_of(limits, young):
     return problem.at(problem.start).limit_state()
 
 
-@pytest.mark.parametrize("young", [3.0, "3*E"])
+def failures(limit_state, points):
+    """By the sieve, once they are seen to be those of the margins."""
+    events = Events(limit_state.modes)
+    sifted, plain = Failures.by_signs(limit_state, events, points), Failures.of(events, limit_state.margins(points))
+    for field in ("rows", "counts", "undefined"):
+        np.testing.assert_array_equal(getattr(sifted, field), getattr(plain, field))
+    return sifted
+
+
+@pytest.mark.parametrize("truss", TRUSSES)
 @pytest.mark.parametrize("name", LIMITS)
-def test_the_suspects_are_the_samples_that_fail(name, young):
-    limit_state = limit_state_of({"g": LIMITS[name]}, young)
-    points = normals(generator(0, "test"), 8000, limit_state.dimension)
-    failing = np.flatnonzero(~(limit_state.margins(points) >= 0).all(axis=1))
-    assert 5 < len(failing) < 4000
-    np.testing.assert_array_equal(limit_state.sieve(points)[0], failing)
+def test_the_sieve_itself_decides_all_but_the_samples_that_make_no_sense(name, truss):
+    limit_state = limit_state_of({"g": LIMITS[name]}, **TRUSSES[truss])
+    points = normals(generator(0, "test"), 4000, limit_state.dimension)
+    failing = failures(limit_state, points).rows
+    assert 5 < len(failing) < 2000
+    rows, modes = limit_state.sieve(points)
+    np.testing.assert_array_equal(rows, failing)
+    negative = (points[:, 2:4] < -1 / 0.3).any(axis=1)  # the modulus or the strength
+    assert negative[rows[np.isnan(modes[:, 0])]].all()
 
 
-def test_sampling_finds_the_same_failures_with_suspects_as_without():
-    others = {"work": {"response": "compliance", "limit": 40.0}, "load": {"expression": "1.5 - F1"}}
-    limit_state = limit_state_of({"stress": LIMITS["stress"], "sway": LIMITS["length"], **others}, "3*E")
-    with_them, without = (
-        mcs.sampler(each, Request(), 3000)[0].draw(generator(0, "test"), 3000).sums
+@pytest.mark.parametrize("name", ["stress", "length", "work"])
+def test_samples_within_round_off_of_the_limit_are_left_to_the_margins(name):
+    limit_state = limit_state_of({"g": LIMITS[name]}, distribution="normal")
+    rays = normals(generator(0, "test"), 100, limit_state.dimension)
+    safe, failed = np.zeros((100, 1)), np.full((100, 1), 1000.0)
+    for _ in range(45):
+        middle = (safe + failed) / 2
+        fails = (limit_state.margins(middle * rays) < 0).any(axis=1, keepdims=True)
+        safe, failed = np.where(fails, safe, middle), np.where(fails, middle, failed)
+    points = np.vstack([safe * rays, failed * rays])
+    assert np.isnan(limit_state.sieve(points)[1]).sum() == 200
+    np.testing.assert_array_equal(failures(limit_state, points).rows, np.arange(100, 200))
+
+
+@pytest.mark.parametrize("truss", TRUSSES)
+def test_sampling_finds_the_same_failures_with_the_sieve_as_without(truss):
+    names = ["stress", "length", "buckling", "work", *(["load"] if truss == "random modulus" else [])]
+    limit_state = limit_state_of({name: LIMITS[name] for name in names}, **TRUSSES[truss])
+    sifted, plain = (
+        mcs.sampler(each, Request(), 3000)[0].draw(generator(0, "test"), 3000)
         for each in (limit_state, replace(limit_state, sieve=None))
     )
-    assert with_them.all() and (with_them == without).all()
+    assert sifted.sums.all() and (sifted.sums == plain.sums).all() and (sifted.squares == plain.squares).all()
+    np.testing.assert_array_equal(sifted.nearest.points, plain.nearest.points)

@@ -6,7 +6,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +18,14 @@ JOBS = ROOT / "jobs"
 SHARED = Path(os.environ.get("HPCRBTO_SHARED", ROOT.parent / "shared"))
 QUICK = "--quick" in sys.argv
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+
+# In a small process of its own, because a child's peak memory starts from that of its parent.
+_CLOCK = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+code = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+print([code, time.perf_counter() - start, 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss])
+"""
 
 
 @dataclass(frozen=True)
@@ -45,14 +52,12 @@ def run_job(
             path = Path(scratch) / "job.toml"
             path.write_text(tomli_w.dumps(job))
         line = [*command_line(path, folder, overrides, ranks), "--fresh", "--quiet"]
-        start = time.perf_counter()
-        process = subprocess.Popen(line, env=ENVIRONMENT, stdout=sys.stderr)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
-        if process.returncode not in (0, 3):
-            raise RuntimeError(f"{' '.join(line)} ended with {process.returncode}")
-        summary = json.loads((folder / "summary.json").read_text())
-        return Measured(process.returncode, summary, seconds, usage.ru_maxrss * 1024)
+        code, seconds, peak = json.loads(
+            subprocess.check_output([sys.executable, "-c", _CLOCK, *line], env=ENVIRONMENT)
+        )
+        if code not in (0, 3):
+            raise RuntimeError(f"{' '.join(line)} ended with {code}")
+        return Measured(code, json.loads((folder / "summary.json").read_text()), seconds, peak)
 
 
 def reference_seconds(case: str) -> float:

@@ -84,8 +84,6 @@ def memory_row(samples: int) -> list[object]:
 
 
 def main() -> None:
-    # First: a child's peak memory starts from that of this process, which the plates will raise.
-    memory = [memory_row(samples) for samples in (100_000, 10 * SAMPLES)]
     print(
         "## Sampling\n\nMonte Carlo by superposition under three loads, with Pf near 0.001, in seconds of one core. "
         "The random numbers are standard normal ones, also where the loads are Gumbel's.\n"
@@ -96,7 +94,7 @@ def main() -> None:
     header = ["structure", "response", "columns", "samples", "in all", "random numbers alone", "ratio"]
     print(table(header, [superposition_row(*case) for case in cases]))
     print("\nThe whole command's peak memory.\n")
-    print(table(["samples", "MiB"], memory))
+    print(table(["samples", "MiB"], [memory_row(samples) for samples in (100_000, 10 * SAMPLES)]))
 
 
 if __name__ == "__main__":

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from hpcrbto.arrays import Array
-from hpcrbto.linalg.interface import NotPositiveDefinite, Settings, Solver
-from hpcrbto.linalg.ksp import Ksp
+from hpcrbto.linalg.interface import Settings, Solver
+from hpcrbto.linalg.ksp import Ksp, coo_matrix
 from hpcrbto.linalg.pattern import Pattern
 from hpcrbto.linalg.startup import petsc
 from hpcrbto.parallel.team import Team, join, share
@@ -18,16 +18,11 @@ class PetscSolver(Solver):
         self._rows = share(self.size, team)
         if team.size > 1:
             petsc().garbage_cleanup(team.comm)  # solvers that were dropped without being closed
-        self._matrix = self._preallocate()
-        self._ksp = Ksp(self._matrix, team, settings)
+        self._ksp = Ksp(self._preallocate(), team, settings)
         self.name = self._ksp.name
 
     def factorise(self, values: Array) -> None:
-        entries = self._pattern.add_up(values)
-        if self._team.max(float(not np.isfinite(entries).all())):
-            raise NotPositiveDefinite("the matrix is not finite")
-        self._matrix.setValuesCOO(entries[self._source])
-        self._ksp.factorise()
+        self._ksp.factorise(self._pattern.add_up(values)[self._source])
 
     def _solve(self, right: Array) -> Array:
         return join(self._ksp.solve(right[self._rows]), self._team)
@@ -36,7 +31,7 @@ class PetscSolver(Solver):
         self._ksp.close()
 
     def _preallocate(self) -> Any:
-        PETSc, pattern = petsc(), self._pattern
+        pattern = self._pattern
         mine = np.zeros(len(pattern.rows) + 1, bool)
         mine[pattern.slots] = True
         mine[:-1] |= pattern.rows == pattern.columns
@@ -44,9 +39,4 @@ class PetscSolver(Solver):
         sent = np.flatnonzero(mine[source])
         sent = sent[np.argsort(rows[sent], kind="stable")]  # PETSc's own sort is slower
         self._source = source[sent]
-        layout = (self._rows.stop - self._rows.start, self.size)
-        matrix = PETSc.Mat().create(self._team.comm if self._team.size > 1 else PETSc.COMM_SELF)
-        matrix.setSizes((layout, layout))
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows[sent].astype(PETSc.IntType), columns[sent].astype(PETSc.IntType))
-        return matrix
+        return coo_matrix(self._rows.stop - self._rows.start, rows[sent], columns[sent], self._team)

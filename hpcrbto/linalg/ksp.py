@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from itertools import count
 from typing import Any
 
-from hpcrbto.arrays import Array
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
 from hpcrbto.errors import InputError, RunError
 from hpcrbto.linalg.interface import NotPositiveDefinite, Settings
 from hpcrbto.linalg.startup import petsc
@@ -18,8 +20,18 @@ _DRAFT_REDUCTION = 1e-3  # of the guess's residual, which falls as a design sett
 _STALE = 1.5  # a multigrid hierarchy is kept until it converges this much more slowly than it did at first
 
 
+def coo_matrix(own_rows: int, rows: IntArray, columns: IntArray, team: Team, block_size: int = 1) -> Any:
+    """A square `PETSc.Mat` with this rank's entries at (rows, columns), which may be other ranks' rows. Collective."""
+    PETSc = petsc()
+    matrix = PETSc.Mat().create(team.comm if team.size > 1 else PETSc.COMM_SELF)
+    matrix.setSizes(((own_rows, None),) * 2, bsize=block_size)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False))
+    return matrix
+
+
 class Ksp:
-    """It takes over a symmetric `PETSc.Mat`. Every call is collective, and arrays hold this rank's rows."""
+    """It takes over a symmetric `coo_matrix`. Every call is collective, and arrays hold this rank's rows."""
 
     def __init__(
         self, matrix: Any, team: Team, settings: Settings, iterative: Mapping[str, object] | None = None
@@ -37,8 +49,11 @@ class Ksp:
         self._adapts, self._draft, self._first_norm = "ksp_rtol" not in own, False, 0.0
         self._efforts: list[float] = []  # iterations for each digit gained: the hierarchy's first and its latest
 
-    def factorise(self) -> None:
-        """After the matrix's values have changed."""
+    def factorise(self, entries: Array) -> None:
+        """With a value for each of this rank's entries."""
+        if self._team.max(float(not np.isfinite(entries).all())):
+            raise NotPositiveDefinite("the matrix is not finite")
+        self._matrix.setValuesCOO(entries)
         if self._efforts and self._efforts[-1] > _STALE * self._efforts[0]:
             self._drop()
         self._matrix.setOption(petsc().Mat.Option.SPD, True)

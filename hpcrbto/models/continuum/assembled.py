@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
-from hpcrbto.linalg.interface import NotPositiveDefinite, Settings
-from hpcrbto.linalg.ksp import Ksp
+from hpcrbto.linalg.interface import Settings
+from hpcrbto.linalg.ksp import Ksp, coo_matrix
 from hpcrbto.linalg.startup import petsc
 from hpcrbto.models.continuum.space import Space
 from hpcrbto.models.continuum.stiffness import Matrices
@@ -41,8 +41,10 @@ class AssembledEquations:
         self._held = np.flatnonzero(fixed[rows] | fixed[columns])
         self._held_diagonal = self._held[rows[self._held] == columns[self._held]]
         self._entries = len(rows)
-        self._matrix = self._preallocate(unknown[rows], unknown[columns], settings)
-        self._ksp = Ksp(self._matrix, space.team, settings, _MULTIGRID)
+        matrix = coo_matrix(len(self._rows), unknown[rows], unknown[columns], space.team, block_size=2)
+        if settings.solver == "iterative" or settings.petsc_options:
+            self._name_rigid_motions(matrix)
+        self._ksp = Ksp(matrix, space.team, settings, _MULTIGRID)
         self._matrices: Matrices = ()
         self._assemblers: list[Any] = []
         self._last_solution: Array | None = None
@@ -54,13 +56,10 @@ class AssembledEquations:
             assembler @ factors[block.span][self._present[block.span]]
             for block, assembler in zip(self._space.blocks, self._assemblers, strict=True)
         )
-        largest = self._space.team.max(float(np.nan_to_num(entries.max(initial=0.0), nan=np.inf, posinf=np.inf)))
-        if not np.isfinite(largest):
-            raise NotPositiveDefinite("the matrix is not finite")
+        largest = self._space.team.max(float(entries.max(initial=0.0)))
         entries[self._held] = 0.0
         entries[self._held_diagonal] = largest
-        self._matrix.setValuesCOO(entries)
-        self._ksp.factorise()
+        self._ksp.factorise(entries)
 
     def solve(self, forces: Array, adjoint: bool, draft: bool) -> Array:
         right, last = forces[self._rows], self._last_solution
@@ -102,17 +101,11 @@ class AssembledEquations:
             assemblers.append(csc_array((values.ravel(), slots, starts), shape=(self._entries, len(values))))
         return assemblers
 
-    def _preallocate(self, rows: IntArray, columns: IntArray, settings: Settings) -> Any:
-        PETSc, team = petsc(), self._space.team
-        matrix = PETSc.Mat().create(team.comm if team.size > 1 else PETSc.COMM_SELF)
-        matrix.setSizes(((len(self._rows), None),) * 2, bsize=2)
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows, columns)
-        if settings.solver == "iterative" or settings.petsc_options:
-            coordinates = matrix.createVecRight()
-            coordinates.array[:] = (self._space.points - self._space.mesh.points.mean(axis=0)).ravel()[self._rows]
-            modes = PETSc.NullSpace().createRigidBody(coordinates)
-            matrix.setNearNullSpace(modes)
-            modes.destroy()
-            coordinates.destroy()
-        return matrix
+    def _name_rigid_motions(self, matrix: Any) -> None:
+        """Multigrid must keep them on its coarse levels."""
+        coordinates = matrix.createVecRight()
+        coordinates.array[:] = (self._space.points - self._space.mesh.points.mean(axis=0)).ravel()[self._rows]
+        modes = petsc().NullSpace().createRigidBody(coordinates)
+        matrix.setNearNullSpace(modes)
+        modes.destroy()
+        coordinates.destroy()

@@ -37,6 +37,10 @@ class Actions:
         self.all = list(self._supports(job))
         for index, load in enumerate(job.load):
             self.all += self._load(load, f"load[{index + 1}]")
+        # A case whose own loads are zero still has those that act in every case.
+        acting = {action.case for action in self.all}
+        named = dict.fromkeys(str(load.case) for load in job.load if load.case is not None)
+        self.cases = tuple(case for case in named if case in acting or None in acting) or ("",)
 
     def _supports(self, job: Job) -> Iterator[Action]:
         """Where two supports hold one dof, the later one counts."""
@@ -45,6 +49,8 @@ class Actions:
             if set(support.fix or ()) == {"z"}:
                 raise InputError(f"{key}.fix", "a continuum lies in the x-y plane, so this holds nothing")
             nodes = self._supported_nodes(support, key)
+            if not (self._cells_at[nodes] @ ~self._material.void).any():
+                raise InputError(key, "selects only nodes in a void region, so it holds nothing")
             values = _in_plane(support.displacement, f"{key}.displacement") if support.displacement else None
             for axis in (axis for axis in (0, 1) if support.fix is None or "xy"[axis] in support.fix):
                 free = nodes[~self.fixed[nodes, axis]]
@@ -91,7 +97,7 @@ class Actions:
             self.pins[nodes] = True
             sites, shapes, lengths = self._sites(nodes), picking(nodes, len(self.pins)).T, np.ones(len(nodes))
         else:
-            raise InputError(key, f"a {kind} needs an edge of the boundary, but no edge has both its ends selected")
+            raise InputError(key, f"a {kind} needs an edge of the boundary, but none has both its ends selected")
 
         def action(expression: Expression, directions: Array) -> Action:
             effect = coo_array(shapes)

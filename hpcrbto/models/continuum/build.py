@@ -1,10 +1,13 @@
 """From a job to its continuum model, with every check that needs no solve."""
 
+from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
 
 from hpcrbto.errors import InputError
 from hpcrbto.job.schema import Job
+from hpcrbto.job.settings import Optimize
+from hpcrbto.job.uncertainty import LimitStateTable
 from hpcrbto.linalg.startup import petsc
 from hpcrbto.models.protocol import Model
 from hpcrbto.parallel.pool import Ranks
@@ -21,7 +24,19 @@ def build(job: Job, ranks: Ranks) -> Model:
     """Collective."""
     if not job.load and not any(support.displacement for support in job.support):
         raise InputError("load", "is missing; add a table [[load]], or a support with a `displacement`")
-    return _model(job, on_root(ranks.world, lambda: read_source(job)), ranks)
+    source = on_root(ranks.world, lambda: read_source(job))
+    if source.filter_radius is not None and job.optimize is not None and job.optimize.strategy != "deterministic":
+        _check_targets({"optimize": job.optimize, **{f"limit_state.{n}": each for n, each in job.limit_state.items()}})
+    return _model(job, source, ranks)
+
+
+def _check_targets(tables: Mapping[str, Optimize | LimitStateTable]) -> None:
+    """A layout is steered by the distance from a safe median to failure, so it cannot go below β = 0."""
+    for key, table in tables.items():
+        if table.beta is not None and table.beta < 0:
+            raise InputError(f"{key}.beta", f"must be at least 0 for the layout of a continuum, not {table.beta:g}")
+        if isinstance(table.pf, float) and table.pf > 0.5:
+            raise InputError(f"{key}.pf", f"must be at most 0.5 for the layout of a continuum, not {table.pf:g}")
 
 
 def _model(job: Job, source: Source, ranks: Ranks) -> Model:

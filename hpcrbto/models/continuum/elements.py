@@ -18,6 +18,7 @@ _FROM_VTK = {
     "quad9": [0, 1, 3, 2, 4, 7, 5, 6, 8],
 }
 _QUADRATURE_DEGREE = {"triangle": 1, "quad": 3, "triangle6": 4, "quad9": 5}
+_SINGULAR = 1e-3  # of det J at the centre; a file's seven digits leave more than round-off of a zero
 
 
 @dataclass(frozen=True)
@@ -43,18 +44,32 @@ class Element:
         """The shape functions, (points, nodes)."""
         return self.basis.tabulate(0, points)[0, :, :, 0]
 
+    def determinants(self, coordinates: Array, points: Array) -> Array:
+        """For cells (cells, nodes, 2): det J, (cells, points)."""
+        x_along, x_across, y_along, y_across = self._jacobians(coordinates, points)
+        return x_along * y_across - x_across * y_along
+
     def gradients(self, coordinates: Array, points: Array) -> tuple[Array, Array]:
-        """For cells (cells, nodes, 2): the shape functions' gradients (cells, points, nodes, 2), and det J."""
+        """Likewise the shape functions' gradients (cells, points, nodes, 2), and det J."""
         along, across = self.basis.tabulate(1, points)[1:, :, :, 0]
-        x, y = np.moveaxis(coordinates - coordinates[:, :1], 2, 0)
-        x_along, x_across, y_along, y_across = (
-            (axis @ slope.T)[..., None] for axis in (x, y) for slope in (along, across)
-        )
+        x_along, x_across, y_along, y_across = (part[..., None] for part in self._jacobians(coordinates, points))
         determinant = x_along * y_across - x_across * y_along
         gradients = np.stack([y_across * along - y_along * across, x_along * across - x_across * along], axis=-1)
-        with np.errstate(all="ignore"):  # a collapsed corner has none
-            gradients /= determinant[..., None]
+        gradients /= determinant[..., None]
         return gradients, determinant[..., 0]
+
+    def gradients_at(self, coordinates: Array, place: Array) -> Array:
+        """(cells, nodes, 2). A straight corner or a quarter-point cell's tip has none, and takes the centre's."""
+        here, central = self.determinants(coordinates, np.vstack([place, self.centre])).T
+        singular = here < _SINGULAR * central
+        gradients = np.empty(coordinates.shape)
+        for cells, point in ((~singular, place[None]), (singular, self.centre)):
+            gradients[cells] = self.gradients(coordinates[cells], point)[0][:, 0]
+        return gradients
+
+    def _jacobians(self, coordinates: Array, points: Array) -> list[Array]:
+        slopes = self.basis.tabulate(1, points)[1:, :, :, 0]
+        return [axis @ slope.T for axis in np.moveaxis(coordinates - coordinates[:, :1], 2, 0) for slope in slopes]
 
 
 @cache
@@ -77,5 +92,5 @@ def node_areas(points: Array, block: Cells) -> Array:
     """The integral of each shape function over its cell, shaped as `block.nodes`."""
     reference = element(block.kind)
     places, weights = reference.quadrature()
-    determinants = reference.gradients(points[block.nodes[:, reference.from_vtk]], places)[1]
+    determinants = reference.determinants(points[block.nodes[:, reference.from_vtk]], places)
     return ((determinants * weights) @ reference.values(places))[:, np.argsort(reference.from_vtk)]

@@ -88,7 +88,11 @@ class Gauge:
             table = site[space.nodes[block.nodes]] if self.at_nodes else site[space.cells[block.span, None]]
             for column, place in enumerate(reference.nodes if self.at_nodes else reference.centre):
                 rows = np.flatnonzero(table[:, column] >= 0)
-                gradients = reference.gradients(space.points[block.nodes[rows]], place[None])[0][:, 0]
+                coordinates = space.points[block.nodes[rows]]
+                if self.at_nodes:
+                    gradients = reference.gradients_at(coordinates, place)
+                else:
+                    gradients = reference.gradients(coordinates, place[None])[0][:, 0]
                 sites.append(table[rows, column])
                 cells.append(block.span.start + rows)
                 operators.append(_strain_operator(gradients, block.nodes[rows], space.size))

@@ -116,7 +116,7 @@ class Loads:
         return kron(csr_array(shares.T)[self.space.nodes], eye_array(2), format="csr")
 
 
-def combine(space: Space, actions: Sequence[Action], variables: frozenset[str]) -> Loads:
+def combine(space: Space, actions: Sequence[Action], cases: tuple[str, ...], variables: frozenset[str]) -> Loads:
     """Actions that share a coefficient share a pattern. `variables` are the names that are no coordinates."""
     parts: dict[object, tuple[Term, dict[Kind, Any]]] = {}
     count = 0
@@ -142,7 +142,7 @@ def combine(space: Space, actions: Sequence[Action], variables: frozenset[str]) 
     dofs = space.nodal.points.size
     return Loads(
         space,
-        tuple(dict.fromkeys(action.case for action in actions if action.case is not None)) or ("",),
+        cases,
         tuple(term for term, _ in parts.values()),
         patterns("force", dofs)[space.dofs],
         patterns("displacement", dofs)[space.dofs],

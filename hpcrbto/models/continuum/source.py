@@ -16,6 +16,7 @@ from hpcrbto.geometry.refine import refine
 from hpcrbto.geometry.selectors import describe_point
 from hpcrbto.geometry.topology import CORNERS
 from hpcrbto.job.schema import Job
+from hpcrbto.models.continuum.soundness import check_cells
 from hpcrbto.models.protocol import Facts
 
 _MOST_CELLS = 25_000_000  # the matrix's entries are counted in 32 bits
@@ -54,7 +55,10 @@ def read_source(job: Job) -> Source:
     box = tuple(map(tuple, bounding_box(mesh).tolist()))
     facts = Facts(len(mesh.points), mesh.elements, float(element_measures(mesh).sum()), box, group_sizes(mesh))
     densities = None if design is None else _densities(design, mesh)
-    return Source(base, cells, model.refine, _of_order(mesh, order), order, facts, densities, _filter_radius(job, mesh))
+    solved = _of_order(mesh, order)
+    if model.grid is None:
+        check_cells(solved, order, "model.design" if model.mesh is None else "model.mesh")
+    return Source(base, cells, model.refine, solved, order, facts, densities, _filter_radius(job, mesh))
 
 
 def coarser_source(job: Job, source: Source, dear: bool) -> Source | None:

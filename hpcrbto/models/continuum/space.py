@@ -52,9 +52,6 @@ class Block:
         gradients, determinants = self.element.gradients(self.coordinates, points)
         return gradients, determinants * weights
 
-    def centre_gradients(self) -> Array:
-        return self.element.gradients(self.coordinates, self.element.centre)[0][:, 0]
-
 
 class Space:
     """The constructor is collective, and so is every method. Each rank has the whole of `mesh`."""

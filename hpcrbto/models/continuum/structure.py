@@ -54,7 +54,8 @@ class Structure:
         self.areas = element_measures(mesh)
         self.material = Material(job, self.space, self.fields)
         self.actions = Actions(job, self.space, self.material, self.fields)
-        self.loads = combine(self.space, self.actions.all, frozenset((*job.random_variables, *job.design)))
+        variables = frozenset((*job.random_variables, *job.design))
+        self.loads = combine(self.space, self.actions.all, self.actions.cases, variables)
         self.fixed = self.actions.fixed.ravel()[self.space.dofs]
         self.restraint = Restraint(self.space.nodal, self.actions.fixed)
         self.matrices = CellMatrices(self.space)

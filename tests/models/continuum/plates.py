@@ -53,6 +53,13 @@ def mapped_mesh(path, cells, kinds, place):
     return str(path)
 
 
+def on_cells(path, points, cells, **tables):
+    """A 2 × 1 bar of these cells, under a uniform stress of 1."""
+    meshio.write(path, meshio.Mesh(np.pad(np.array(points, float), ((0, 0), (0, 1))), cells))
+    job = cantilever(material={"young": 1.0, "poisson": 0.0}, load=[{"where": "x == 2", "force": [1, 0]}], **tables)
+    return job | {"model": {"kind": "continuum", "mesh": str(path)}}
+
+
 def warped(s, t):
     """The unit square again, with curved lines inside."""
     bulge = 0.08 * np.sin(np.pi * s) * np.sin(np.pi * t)

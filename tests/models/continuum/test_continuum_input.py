@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 from hpcrbto.errors import InputError
-from tests.models.continuum.plates import analysis_of, cantilever, model_of
+from tests.models.continuum.plates import analysis_of, cantilever, model_of, on_cells
 from tests.running import ROOT
 
 WALL = {"where": "abs(x - 1) < 0.1", "void": True}
+NOTCH = {"where": "abs(x - 1) < 0.1 and y > 0.5", "void": True}
+RANDOM = {"P": {"distribution": "normal", "mean": 1, "std": 0.1}}
+SCATTERED = [{"where": "x == 2", "force": [0, "P"]}]
 SWAY = {"response": "displacement", "at": [2, 0.5], "direction": "x", "relative_limit": {"factor": 2}}
 
 
@@ -33,6 +36,9 @@ SWAY = {"response": "displacement", "at": [2, 0.5], "direction": "x", "relative_
         ({"limit_state": {"s": {"response": "buckling"}}}, "limit_state.s.response", "bars"),
         ({"limit_state": {"s": SWAY}}, "limit_state.s.relative_limit", "is 0"),
         ({"optimize": {"beta": 3, "filter_radius": 0.1}}, "optimize.filter_radius", "below the cell size, 0.1667"),
+        ({"optimize": {"beta": -1}, "random": RANDOM, "load": SCATTERED}, "optimize.beta", "at least 0"),
+        ({"optimize": {"pf": 0.7}, "random": RANDOM, "load": SCATTERED}, "optimize.pf", "at most 0.5"),
+        ({"region": [NOTCH], "support": [{"where": "x == 0"}, {"at": [1, 1]}]}, "support[2]", "void region"),
         ({"model": {"refine": 12}}, "model.refine", "beyond the limit"),
     ],
 )
@@ -41,6 +47,20 @@ def test_bad_input_names_its_key_and_cause(tables, key, words):
         analysis_of(cantilever(**tables))
     assert caught.value.key == key
     assert words in caught.value.cause
+
+
+@pytest.mark.parametrize(
+    ("inner", "cells", "words"),
+    [
+        ([1, -0.1], [("triangle", [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]])], "folded"),
+        ([0.9, 0.45], [("quad", [[0, 1, 4, 3], [1, 2, 3, 4]])], "shares two edges"),
+        ([0.2, 0.1], [("quad", [[0, 1, 4, 3]]), ("triangle", [[1, 2, 4], [2, 3, 4]])], "Jacobian"),
+    ],
+)
+def test_a_tangled_mesh_is_refused(inner, cells, words, tmp_path):
+    with pytest.raises(InputError, match=words) as caught:
+        model_of(on_cells(tmp_path / "tangled.vtu", [[0, 0], [2, 0], [2, 1], [0, 1], inner], cells))
+    assert caught.value.key == "model.mesh"
 
 
 def test_a_part_that_hangs_by_one_corner_is_not_held():

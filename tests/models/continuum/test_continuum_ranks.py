@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.models.continuum.plates import mapped_mesh, warped
+from tests.models.continuum.plates import cantilever, mapped_mesh, warped
 from tests.models.continuum.test_superposition import everything
 from tests.running import mpirun
 
@@ -47,7 +47,14 @@ def test_responses_and_gradients_are_the_same_on_one_two_and_three_ranks(tmp_pat
     tiny["model"]["grid"]["cells"] = [4, 2]  # so few that nearly every node is shared
     iterative = everything() | {"parallel": {"solver": "iterative", "petsc_options": {"ksp_rtol": 1e-13}}}
     direct = everything() | {"parallel": {"solver": "direct"}}
-    script = SCRIPT.format(jobs=json.dumps([everything(fields=True), mixed, tiny, iterative, direct]))
+    scatter = {"random": {"E": {"distribution": "lognormal", "mean": 1, "cov": 0.1}}, "material": {"young": "E"}}
+    corner = {"region": [{"where": "x > 0.5", "void": True}], "load": [{"at": [0.5, 1], "force": [0, 1]}]}
+    idle = [  # ranks with no cells, and with void only
+        cantilever(cells, parallel={"solver": solver}, **scatter, **tables)
+        for cells, tables in (((1, 1), {}), ((8, 2), corner))
+        for solver in ("auto", "direct", "iterative")
+    ]
+    script = SCRIPT.format(jobs=json.dumps([everything(fields=True), mixed, tiny, iterative, direct, *idle]))
     alone, *shared = (json.loads(mpirun(ranks, script)) for ranks in (1, 2, 3))
     for results in shared:
         for found, expected in zip(results, alone, strict=True):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.models.continuum.plates import analysis_of, cantilever, mapped_mesh, model_of, shape_of, warped
+from tests.models.continuum.plates import analysis_of, cantilever, mapped_mesh, model_of, on_cells, shape_of, warped
 
 KINDS = [
     (["triangle"], 1),
@@ -115,3 +115,27 @@ def test_the_compliance_is_that_of_a_plain_dolfinx_solve(order):
     densities = np.ones(72)
     job = cantilever(model={"order": order}, load=[{"where": "x == 2", "traction": [0.0, -1.0]}])
     assert analysis_of(job).respond({})[0, 0] == pytest.approx(plain.compliances(densities, [(0.0, -1.0)])[0], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("added", "cells"),
+    [
+        ([[1, 0]], [("quad", [[0, 4, 1, 3]]), ("triangle", [[1, 2, 3]])]),
+        (
+            [[0.5, 0], [2, 0.5], [0.5, 0.25], [1, 1], [0, 0.25]],
+            [("triangle6", [[0, 1, 2, 4, 5, 6], [0, 2, 3, 6, 7, 8]])],
+        ),
+    ],
+    ids=["straight corner", "quarter points"],
+)
+def test_a_uniform_stress_is_exact_at_nodes_where_a_cell_s_map_is_singular(added, cells, tmp_path):
+    points = [[0, 0], [2, 0], [2, 1], [0, 1], *added]
+    states = {f"s{row}": {"response": "stress", "at": point, "limit": 9} for row, point in enumerate(points)}
+    job = on_cells(tmp_path / "singular.vtu", points, cells, limit_state=states)
+    assert analysis_of(job).respond({}) == pytest.approx(1.0)
+
+
+def test_a_load_case_without_loads_of_its_own_has_those_of_every_case():
+    pulls = [{"force": [1, 0]}, {"force": [-0.5, 0], "case": "relief"}, {"force": [0, 0], "case": "calm"}]
+    job = cantilever(material={"young": 1.0, "poisson": 0.0}, load=[{"where": "x == 2"} | pull for pull in pulls])
+    assert analysis_of(job).respond({})[0] == pytest.approx([0.5, 2.0])  # P²L/EA

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcrbto.arrays import Array, IntArray, Samples
+from hpcrbto.arrays import Array, IntArray
 from hpcrbto.models.offers.perturbation import Perturbation
 from hpcrbto.models.protocol import Analysis, Design, Model
 from hpcrbto.parallel.pool import Pool, Ranks
@@ -154,12 +154,12 @@ class Problem:
         by_name = self._named_jacobian(x, weighted.points, weighted.columns)
         return np.concatenate([weighted.weights @ by_name, by_size])
 
-    def jacobian(self, x: Array, points: Array | None, columns: IntArray) -> Array:
-        """Row k is the gradient in x of g[columns[k]] at points[k], or with None at the variables' means."""
+    def jacobian(self, x: Array, points: Array, columns: IntArray) -> Array:
+        """Row k is the gradient in x of g[columns[k]] at points[k]."""
         instance = self.at(x)
         by_size: Array = np.zeros((len(columns), 0))
         if self._has_sizes:
-            by_size = instance.analysis.size_jacobian(_samples(instance, points, len(columns)), columns)
+            by_size = instance.analysis.size_jacobian(instance.variables.to_physical(points), columns)
         return np.hstack([self._named_jacobian(x, points, columns), by_size.reshape(len(columns), -1)])
 
     def named_differences(self, x: Array, function: Callable[[Array], Array]) -> Array:
@@ -183,17 +183,13 @@ class Problem:
         pool = self.ranks.groups if analysis.collective else self.ranks.singles
         return Instance(design, analysis, self.variables(x), pool)
 
-    def _named_jacobian(self, x: Array, points: Array | None, columns: IntArray) -> Array:
+    def _named_jacobian(self, x: Array, points: Array, columns: IntArray) -> Array:
         if not self.named or not len(columns):
             return np.zeros((len(columns), len(self.named)))
-        if points is not None:
-            distinct, row = np.unique(points, axis=0, return_inverse=True)
+        distinct, row = np.unique(points, axis=0, return_inverse=True)
 
         def margins(moved: Array) -> Array:
-            instance = self._instance(moved)
-            if points is None:
-                return instance.analysis.margins(instance.variables.means())[0, columns]
-            return shared_margins(instance, distinct)[row.ravel(), columns]
+            return shared_margins(self._instance(moved), distinct)[row.ravel(), columns]
 
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self.named_differences(x, margins).T, nan=0.0, posinf=0.0, neginf=0.0)
@@ -205,9 +201,3 @@ def shared_margins(instance: Instance, points: Array) -> Array:
     rows = int(np.clip(0.02 / analysis.cost, 1, max(1, _VALUES_PER_BLOCK // analysis.modes.columns)))
     pieces = [points[first : first + rows] for first in range(0, max(len(points), 1), rows)]
     return np.concatenate(instance.pool.map(instance.margins, pieces))
-
-
-def _samples(instance: Instance, points: Array | None, count: int) -> Samples:
-    if points is not None:
-        return instance.variables.to_physical(points)
-    return {name: np.repeat(mean, count, axis=0) for name, mean in instance.variables.means().items()}

@@ -20,13 +20,15 @@ from hpcrbto.models.continuum.peaks import Envelope, peak
 from hpcrbto.models.continuum.responses import Column, Responses
 from hpcrbto.models.continuum.sites import add_pulls
 from hpcrbto.models.continuum.structure import Structure
-from hpcrbto.models.sieve import Check, Sieve, ratios_of, root_of
+from hpcrbto.models.shells import Check
+from hpcrbto.models.sieve import Sieve, ratios_of, root_of
 from hpcrbto.probability.vector import RandomVector
 
 _MOST_PATTERNS = 400
 _MOST_VALUES = 5e7
 _MOST_SMOOTHED = 16
 _MOST_SIFTED_PATTERNS = 16  # in more dimensions, a safe ball holds next to no sample
+_MOST_SIFTED_WELL = 4  # patterns for which it holds nearly all
 _MOST_SITES_TRIED = 300  # for each sample, beyond which `Envelope` is quicker
 
 
@@ -56,16 +58,23 @@ class SuperposedAnalysis(ElasticAnalysis):
         if solved is None:
             return
         self._work = self.structure.space.dot(*solved)
+        least = self.cost
         for column in responses.columns:
             if gauge := column.gauge:
                 if gauge not in readings:
                     readings[gauge] = self._body.read(gauge, solved[1])
                 self._envelopes.setdefault((gauge, column.sign), Envelope(column.sign * readings[gauge]))
                 self.cost += 1e-7 * (len(gauge.places) > 1) + 2e-11 * len(gauge.places) * self._loads.patterns**2
+        if self._sifts and self._loads.patterns <= _MOST_SIFTED_WELL:
+            self.screened_cost = least + 0.05 * (self.cost - least)
 
     def sieve(self, variables: RandomVector) -> Sieve | None:
+        return _Sieve(self, variables) if self._sifts else None
+
+    @property
+    def _sifts(self) -> bool:
         carries = self._displacements is not None and not any(self._missed)
-        return _Sieve(self, variables) if carries and 0 < self._loads.patterns <= _MOST_SIFTED_PATTERNS else None
+        return carries and 0 < self._loads.patterns <= _MOST_SIFTED_PATTERNS
 
     def size_gradient(self, samples: Samples, columns: IntArray, weights: Array) -> Array:
         body, displacements, loads = self._body, self._displacements, self._loads

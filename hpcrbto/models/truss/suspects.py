@@ -7,7 +7,8 @@ import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray, Samples
 from hpcrbto.job.expression import Values
-from hpcrbto.models.sieve import Check, Sieve, ratios_of, root_of
+from hpcrbto.models.shells import Check
+from hpcrbto.models.sieve import Sieve, ratios_of, root_of
 from hpcrbto.models.truss.statics.built import Built, State
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Limit, Truss
 from hpcrbto.models.truss.superposed import SuperposedState, Superposition

@@ -6,10 +6,9 @@ import pytest
 import hpcrbto
 from hpcrbto.parallel.pool import Ranks
 from hpcrbto.probability.streams import generator, normals
-from hpcrbto.reliability.sampling.events import Events
-from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.study.assemble import problem_of
 from tests.models.continuum.plates import cantilever
+from tests.models.sifting import failures
 
 LIMITS = {
     "work": {"response": "compliance", "limit": 110.0},
@@ -38,15 +37,6 @@ def limit_state_of(cells=(8, 4), **changes):
     return problem.at(problem.start).limit_state()
 
 
-def failures(limit_state, points):
-    """By the sieve, once they are seen to be those of the margins."""
-    events = Events(limit_state.modes)
-    sifted, plain = Failures.by_signs(limit_state, events, points), Failures.of(events, limit_state.margins(points))
-    for field in ("rows", "counts", "undefined"):
-        np.testing.assert_array_equal(getattr(sifted, field), getattr(plain, field))
-    return sifted
-
-
 @pytest.mark.parametrize(
     "changes",
     [
@@ -67,8 +57,20 @@ def test_the_sieve_itself_decides_all_but_the_samples_that_make_no_sense(changes
     assert (points[rows[np.isnan(modes).any(axis=1)], 2] < -1 / 0.3).all()
 
 
-def test_where_most_sites_come_near_the_limit_the_margins_decide():
+def test_where_most_sites_come_near_the_limit_the_margins_decide_the_close_calls():
     limit_state = limit_state_of((60, 30), limit_state={"sag": LIMITS["sag"] | {"limit": 30.0}})
-    points = normals(generator(0, "test"), 500, limit_state.dimension)
-    assert np.isnan(limit_state.sieve(points)[1]).all()
-    assert 250 < len(failures(limit_state, points).rows) < 500
+    points = normals(generator(0, "test"), 5000, limit_state.dimension)
+    assert 100 < np.isnan(limit_state.sieve(points)[1]).sum() < 2500
+    assert 2500 < len(failures(limit_state, points).rows) < 5000
+
+
+@pytest.mark.parametrize("direction", [{}, {"direction": "y"}, {"direction": "x"}], ids=["length", "y", "x"])
+def test_scouts_for_a_smooth_field_miss_no_failure(direction):
+    def largest(limit):
+        return limit_state_of((60, 30), limit_state={"sag": {"response": "displacement", "limit": limit, **direction}})
+
+    points = normals(generator(0, "test"), 8000, 3)
+    limit_state = largest(float(np.quantile(1 - largest(1.0).margins(points).min(axis=1), 0.99)))
+    assert len(failures(limit_state, points).rows) == 80
+    assert any(shells._crowded for shells in limit_state.sieve._normal_shells)
+    assert not np.isnan(limit_state.sieve(points)[1]).any()

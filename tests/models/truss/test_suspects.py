@@ -10,9 +10,8 @@ from hpcrbto.parallel.pool import Ranks
 from hpcrbto.probability.streams import generator, normals
 from hpcrbto.reliability import mcs
 from hpcrbto.reliability.interface import Request
-from hpcrbto.reliability.sampling.events import Events
-from hpcrbto.reliability.sampling.failures import Failures
 from hpcrbto.study.assemble import problem_of
+from tests.models.sifting import failures
 
 LIMITS = {
     "stress": {"response": "stress", "limit": 4.0},
@@ -58,15 +57,6 @@ def limit_state_of(limits, young=3.0, distribution="gumbel", settlement=0.0):
     }
     problem = problem_of(hpcrbto.load_job(job), Ranks.serial())
     return problem.at(problem.start).limit_state()
-
-
-def failures(limit_state, points):
-    """By the sieve, once they are seen to be those of the margins."""
-    events = Events(limit_state.modes)
-    sifted, plain = Failures.by_signs(limit_state, events, points), Failures.of(events, limit_state.margins(points))
-    for field in ("rows", "counts", "undefined"):
-        np.testing.assert_array_equal(getattr(sifted, field), getattr(plain, field))
-    return sifted
 
 
 @pytest.mark.parametrize("truss", TRUSSES)

@@ -9,6 +9,7 @@ from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
 from hpcrbto.optimize.layout.level import Level
 from hpcrbto.optimize.layout.paring import Trial, exchange, peel
+from hpcrbto.optimize.layout.sectors import with_points
 from hpcrbto.optimize.layout.surfaces import Guesses
 
 _CLOSE_IN_BETA = 0.003
@@ -53,12 +54,15 @@ class Delivery:
 
     It passes through the cells whose merit, from 0 to 1, is at least a half. `ranks` are an earlier delivery's.
     What the chain gives is then pared: by gradients if it `exchanges` cells, or else in the chain's own order.
+    `most_trials` shortens that for a hurried job.
     """
 
-    def __init__(self, level: Level, merit: Array, ranks: IntArray | None, exchanges: bool) -> None:
+    def __init__(
+        self, level: Level, merit: Array, ranks: IntArray | None, exchanges: bool, most_trials: int | None
+    ) -> None:
         self._level, self._merit, self.ranks, self._exchanges = level, merit, ranks, exchanges
         self._memory = Memory()
-        self._budget = int(np.clip(_CELLS_TO_PARE / len(merit), 12, 120))
+        self._budget = int(np.clip(min(_CELLS_TO_PARE / len(merit), most_trials or np.inf), 12, 120))
         self.evaluations = 0
 
     def trimmed(self, demand: Demand, count: int | None) -> tuple[int, Trial]:
@@ -81,9 +85,18 @@ class Delivery:
             return count, trial
         if self._exchanges:
             pared = exchange(level, trial, judge, self._budget, thorough=True)
+            pared = exchange(level, pared, judge, self._budget // 3, thorough=False)
         else:
             pared = peel(level, trial, self.ranks, judge, self._budget)
         return (count, trial) if pared is trial else self._threaded(pared)
+
+    def reviewed(self, demand: Demand, trial: Trial, failures: Array) -> Trial:
+        """Read again if the job's method has found failure at points that the sectors do not see."""
+        guesses = self._memory.guesses
+        if not self._level.yields or guesses is None or (wider := with_points(guesses, failures)) is None:
+            return trial
+        self._memory = Memory(wider)
+        return self._judge(demand, trial.cells)
 
     def _threaded(self, trial: Trial) -> tuple[int, Trial]:
         """Leads the chain through this structure."""

@@ -13,7 +13,7 @@ from hpcrbto.optimize.layout.demands import Reading
 from hpcrbto.optimize.layout.level import Level
 
 _LARGEST_BATCH = 0.02  # of the structure's cells
-_LEAST_BATCH = 0.006  # of an exchange: it takes that many even without capacity to spare, and then mends the damage
+_LEAST_BATCH = 0.006  # a thorough exchange takes that many even without capacity to spare, and then mends the damage
 _LOOSE = 4.0  # see `Trial.spare`
 _HARM = 2.0  # of taking a whole cell away, over its derivative
 _NEAR = 0.03  # in overload: cuts that are closer than this to their limit count alike
@@ -74,7 +74,7 @@ def exchange(level: Level, trial: Trial, judge: Judge, budget: int, thorough: bo
         if trial.overload > 0:
             chosen = _most_wanted(level, trial, helps)
         else:
-            chosen = _least_missed(level, trial, helps, rests_until <= number)
+            chosen = _least_missed(level, trial, helps, rests_until <= number, thorough)
         if not len(chosen):
             break
         rests_until[chosen] = number + _REST
@@ -90,13 +90,13 @@ def _helps(level: Level, trial: Trial) -> Array:
     return np.maximum(-level.domain.whole(np.column_stack([cut.gradient() for cut in trial.reading.cuts])).T, 0.0)
 
 
-def _least_missed(level: Level, trial: Trial, helps: Array, free: BoolArray) -> IntArray:
+def _least_missed(level: Level, trial: Trial, helps: Array, free: BoolArray, thorough: bool) -> IntArray:
     slacks = -np.array([cut.overload for cut in trial.reading.cuts])
     costs = (1 / (_NEAR + slacks)) @ helps * level.tidy.around(trial.cells)  # a notch harms more than a corner
     candidates = _by_falling(level, -costs, level.tidy.peelable(trial.cells) & free)
     chosen = level.tidy.apart(candidates, _share(_LARGEST_BATCH, trial.cells))
     affordable = int((_HARM * np.cumsum(helps[:, chosen], axis=1) <= slacks[:, None]).all(axis=0).sum())
-    return chosen[: max(affordable, _share(_LEAST_BATCH, trial.cells))]
+    return chosen[: max(affordable, _share(_LEAST_BATCH, trial.cells) if thorough else 1)]
 
 
 def _most_wanted(level: Level, trial: Trial, helps: Array) -> IntArray:

@@ -86,11 +86,26 @@ class Sectors(Surface):
             if self._margins[ray, column] + shifts[column] < (beta + 1) * norms[ray, column]:
                 directions.append(-self._normals[ray, column] / norms[ray, column])
                 lengths.append(max(beta, 0.5))
-        kept: list[int] = []
-        for row, direction in enumerate(directions):
-            if len(kept) < _MOST_SECTORS and all(direction @ directions[other] < _SAME_SECTOR for other in kept):
-                kept.append(row)
-        return Guesses((np.array(directions) * np.array(lengths)[:, None])[kept], np.zeros(len(kept), int))
+        leading = directions[int(radii.min(axis=1).argmin())]
+        if all(direction @ leading > 0 for direction in directions):  # a side that nobody watches gets optimised away
+            directions.append(-leading)
+            lengths.append(max(beta, 0.5))
+        return _one_each(np.array(directions) * np.array(lengths)[:, None])
+
+
+def with_points(guesses: Guesses, points: Array) -> Guesses | None:
+    """With a sector for each of these that lies in none, or None if all do."""
+    unseen = points[(unit(points) @ unit(guesses.points).T).max(axis=1) < _SAME_SECTOR]
+    return _one_each(np.vstack([unseen, guesses.points])) if len(unseen) else None
+
+
+def _one_each(points: Array) -> Guesses:
+    """The first point in each sector."""
+    directions, kept = unit(points), list[int]()
+    for row, direction in enumerate(directions):
+        if len(kept) < _MOST_SECTORS and all(direction @ directions[other] < _SAME_SECTOR for other in kept):
+            kept.append(row)
+    return Guesses(points[kept], np.zeros(len(kept), int))
 
 
 def _first_points(instance: Instance, beta: float, sectors: Callable[[Array], Sectors]) -> Array:

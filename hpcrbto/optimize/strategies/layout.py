@@ -111,7 +111,7 @@ def deliver(
     task: Task, level: Level, demand: Demand, merit: Array, earlier: Delivered | None, exchanges: bool = False
 ) -> Delivered:
     """The lightest structure that the job's method finds on target, or else the last that it judged."""
-    delivery = Delivery(level, merit, earlier.ranks if earlier else None, exchanges)
+    delivery = Delivery(level, merit, earlier.ranks if earlier else None, exchanges, task.max_iterations)
     wanted = np.array([target.beta for target in demand.targets])
     count, estimate = (earlier.count, earlier.estimate) if earlier else (None, None)
     offsets = np.array(earlier.offsets) if earlier else np.zeros(len(wanted))
@@ -125,6 +125,10 @@ def deliver(
         last = Delivered(trial.cells, delivery.ranks, count, estimate, trial.overload <= 0, tuple(offsets))
         if not aims or not last.reachable:
             break
+        assert estimate is not None
+        points = estimate.warm_start.get("design_points", np.zeros((0, 0)))
+        if len(near := points[np.linalg.norm(points, axis=1) < wanted.max() + 1]):
+            trial = delivery.reviewed(demand.aimed_at(aims), trial, near)
         judged, pictured = np.array(_betas(demand, estimate)), np.array(trial.reading.betas)
         with np.errstate(invalid="ignore"):
             gaps = pictured - judged
@@ -154,11 +158,14 @@ def _betas(demand: Demand, estimate: Estimate | None) -> tuple[float, ...]:
 
 
 def _estimate(task: Task, level: Level, cells: BoolArray, previous: Estimate | None) -> Estimate:
-    instance, assessor = task.problem.at(level.design(cells).sizes), task.assessor
+    sizes, assessor = level.design(cells).sizes, task.assessor
+    instance = task.problem.at(sizes)
     events, beta = tuple(target.event for target in task.targets), max(target.beta for target in task.targets)
     request = replace(assessor.request, events=events, target_beta=beta, previous=previous)
     if assessor.name != "auto":
         return assessor.estimate(instance.limit_state(), request)
+    if level.yields and instance.variables.dimension > 1:  # FORM crawls along a surface beyond which margins are -inf
+        instance = level.problem.at(sizes)
     chosen = method("directional" if uses_rays(instance) else "form")
     return chosen.estimate(instance.limit_state(), request, chosen.Options())
 

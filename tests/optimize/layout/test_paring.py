@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.special import ndtr
 
 from hpcrbto.optimize.interface import Target
 from hpcrbto.optimize.layout.delivery import Delivery
-from hpcrbto.optimize.layout.demands import Reliable
+from hpcrbto.optimize.layout.demands import Memory, Reliable
 from hpcrbto.optimize.layout.sectors import ReliableBySectors
-from tests.models.continuum.plastic.yielding import COLLAPSE, PLASTIC
+from hpcrbto.optimize.layout.surfaces import Guesses
+from tests.models.continuum.plastic.yielding import COLLAPSE, PLASTIC, cantilever
 from tests.optimize.layout.test_layout import layout_job, level_of, normal
 
 
@@ -36,7 +38,7 @@ def delivered(demand, exchanges, **tables):
     x, y = level.domain.mesh.centres().T
     off_axis, waist = abs(y - 0.5), abs(x - 1) < 0.3
     merit = np.where(off_axis < np.where(waist, 0.08, 0.25), np.where(waist, 0.55, 0.9 - off_axis), 0.1)
-    return Delivery(level, merit, None, exchanges).trimmed(demand((Target("system", 3.0),)), None)[1]
+    return Delivery(level, merit, None, exchanges, None).trimmed(demand((Target("system", 3.0),)), None)[1]
 
 
 def test_peeling_uses_up_what_a_threshold_has_to_leave():
@@ -51,3 +53,13 @@ def test_an_exchange_finds_the_section_that_the_load_needs():
     assert trial.overload <= 0
     assert widths.min() == 2
     assert widths.mean() < 2.5
+
+
+def test_sectors_find_the_side_that_they_were_not_watching():
+    """The section is symmetric, so each side has half of the probability."""
+    job = cantilever((8, 4), limit_state=COLLAPSE, optimize={"beta": 3.0})
+    level = level_of(job | {"random": {"V": normal(0.0, 0.05), "H": normal(0.0, 0.01)}})
+    demand, one_side = ReliableBySectors((Target("system", 3.0),)), Guesses(np.array([[3.0, 0.0]]), np.zeros(1, int))
+    first = level.read(demand, np.ones(32), Memory(one_side))
+    second = level.read(demand, np.ones(32), Memory(first.memory.guesses))
+    assert ndtr(-second.betas[0]) == pytest.approx(2 * ndtr(-first.betas[0]), rel=0.05)

@@ -25,6 +25,7 @@ from hpcrbto.models.protocol import Analysis, Offer
 
 _LEAST_BATCH = 24  # from which bounds on collapse, and the elastic model, repay their set-up
 _CLEAR = 0.1  # a rough response that is this far from its limit is on the right side of it
+_WARM_OVERHEAD = 7e-4  # nominal seconds of a solve from a neighbour, on however few cells
 _SHOWN_LOAD = 0.99  # of the collapse load, for the picture of a sample that collapses
 
 
@@ -267,4 +268,5 @@ class PlasticAnalysis(ElasticAnalysis):
             return limit_analysis, signs
         equilibrium, close = 8 * steps * iteration, capacity.bounded and len(self.response_variables) <= 2
         own = bool(self._indices("collapse"))
-        return equilibrium + own * limit_analysis, equilibrium * (0.04 if close else 0.5) + own * signs
+        warm = _WARM_OVERHEAD + equilibrium * (0.04 if close else 0.5)
+        return equilibrium + own * limit_analysis, warm + own * signs

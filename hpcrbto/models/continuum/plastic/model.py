@@ -147,7 +147,9 @@ class _Tempered(Model):
         self._real, self.limit_states, self.sizes = real, real.limit_states, real.sizes
 
     def at(self, design: Design) -> Analysis:
-        return self._analyse(design, interpolation.PENALTY, np.inf, _TRACE_OF_HARDENING, _FAIR)
+        job = self._real.job
+        accuracy = Accuracy(job.model.load_steps) if job.design else _FAIR  # named variables are differenced
+        return self._analyse(design, interpolation.PENALTY, np.inf, _TRACE_OF_HARDENING, accuracy)
 
     def objective(self, design: Design) -> tuple[float, Array]:
         return self._real.objective(design)

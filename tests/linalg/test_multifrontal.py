@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
 from hpcrbto.linalg.interface import NotPositiveDefinite
-from hpcrbto.linalg.multifrontal.elements import Elements, boxes_around, part_of
+from hpcrbto.linalg.multifrontal.cuts import part_of
+from hpcrbto.linalg.multifrontal.elements import Elements, shapes_of
 from hpcrbto.linalg.multifrontal.solver import Multifrontal
 from hpcrbto.linalg.multifrontal.tree import dissect
 from hpcrbto.parallel.team import Alone
@@ -23,7 +24,7 @@ def scattered(seed, count):
     matrices = roots @ roots.transpose(0, 2, 1) + np.eye(6)
     unknowns = (2 * triangles[:, :, None] + np.arange(2)).reshape(-1, 6)
     scales = 10 ** generator.uniform(-6, 0, len(triangles))
-    return unknowns, boxes_around(points, triangles), matrices, scales, generator.random(2 * count) > 0.1
+    return unknowns, shapes_of(points, triangles), matrices, scales, generator.random(2 * count) > 0.1
 
 
 def dense_solution(unknowns, matrices, scales, free, loads):
@@ -34,19 +35,19 @@ def dense_solution(unknowns, matrices, scales, free, loads):
     return solution
 
 
-def quadrilaterals(columns, rows, size=(1.0, 1.0)):
-    points = np.stack(np.divmod(np.arange((columns + 1) * (rows + 1)), rows + 1), axis=1) * np.array(size)
+def quadrilaterals(columns, rows, edges):
+    points = np.stack(np.divmod(np.arange((columns + 1) * (rows + 1)), rows + 1), axis=1) @ np.array(edges)
     across, up = np.divmod(np.arange(columns * rows), rows)
     cells = (across * (rows + 1) + up)[:, None] + [0, 1, rows + 1, rows + 2]
-    return cells, boxes_around(points, cells)
+    return cells, shapes_of(points, cells)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 1000), st.integers(3, 300), st.integers(1, 11))
 def test_it_agrees_with_a_dense_solution(seed, count, columns):
-    unknowns, boxes, matrices, scales, free = scattered(seed, count)
+    unknowns, shapes, matrices, scales, free = scattered(seed, count)
     loads = np.random.default_rng(seed).standard_normal((len(free), columns))
-    solver = Multifrontal(Elements.of([unknowns], boxes), free, np.arange(len(free)), Alone())
+    solver = Multifrontal(Elements.of([unknowns], shapes), free, np.arange(len(free)), Alone())
     solver.factorise([matrices], [np.arange(len(matrices))], scales)
     assert solver.solve(loads.copy()) == pytest.approx(
         dense_solution(unknowns, matrices, scales, free, loads), rel=1e-7
@@ -55,8 +56,8 @@ def test_it_agrees_with_a_dense_solution(seed, count, columns):
 
 @pytest.mark.parametrize("fault", [-1e3, np.nan, np.inf])
 def test_a_matrix_that_is_not_positive_definite_is_refused_and_the_next_one_is_solved(fault):
-    unknowns, boxes, matrices, scales, free = scattered(1, 200)
-    solver, rows = Multifrontal(Elements.of([unknowns], boxes), free, np.arange(400), Alone()), np.arange(len(scales))
+    unknowns, shapes, matrices, scales, free = scattered(1, 200)
+    solver, rows = Multifrontal(Elements.of([unknowns], shapes), free, np.arange(400), Alone()), np.arange(len(scales))
     with pytest.raises(NotPositiveDefinite):
         solver.factorise([matrices], [rows], np.where(rows == 17, fault, scales))
     solver.factorise([matrices], [rows], scales)
@@ -66,10 +67,12 @@ def test_a_matrix_that_is_not_positive_definite_is_refused_and_the_next_one_is_s
     )
 
 
-@pytest.mark.parametrize("size", [(0.1, 0.1), (30.0, 0.1)])
-def test_the_factor_of_a_grid_stays_within_george_s_bound_whatever_the_shape_of_its_cells(size):
-    cells, boxes = quadrilaterals(127, 127, size)
-    tree = dissect(Elements.of([cells], boxes), np.ones(128**2, bool), np.zeros(0, int))
+@pytest.mark.parametrize(
+    "edges", [[[0.1, 0], [0, 0.1]], [[30, 0], [0, 0.1]], [[1, 1], [-0.01, 0.01]], [[0.3, 0.1], [0.2, 0.5]]]
+)
+def test_the_factor_of_a_grid_stays_within_george_s_bound_whatever_the_shape_of_its_cells(edges):
+    cells, shapes = quadrilaterals(127, 127, edges)
+    tree = dissect(Elements.of([cells], shapes), np.ones(128**2, bool), np.zeros(0, int))
     widths, borders = np.diff(tree.pivots), np.diff(tree.borders)
     assert (widths * (widths + 1) / 2 + widths * borders).sum() < 31 / 4 * 128**2 * np.log2(128)
     assert widths[-1] == 128
@@ -77,8 +80,8 @@ def test_the_factor_of_a_grid_stays_within_george_s_bound_whatever_the_shape_of_
 
 @pytest.mark.parametrize("ranks", [2, 3, 7, 16])
 def test_parts_are_even_and_compact(ranks):
-    cells, boxes = quadrilaterals(63, 31, (0.1, 0.1))
-    parts = [part_of(boxes, rank, ranks) for rank in range(ranks)]
+    cells, shapes = quadrilaterals(63, 31, [[0.3, 0.1], [0.2, 0.5]])
+    parts = [part_of(shapes, rank, ranks) for rank in range(ranks)]
     assert np.array_equal(np.sort(np.concatenate(parts)), np.arange(len(cells)))
     assert np.ptp([len(part) for part in parts]) <= 1
     for part in parts:  # a square of that many cells has (√cells + 1)² nodes
@@ -90,19 +93,20 @@ import json
 import numpy as np
 from mpi4py import MPI
 from hpcrbto.linalg.interface import NotPositiveDefinite
-from hpcrbto.linalg.multifrontal.elements import Elements, part_of
+from hpcrbto.linalg.multifrontal.cuts import part_of
+from hpcrbto.linalg.multifrontal.elements import Elements
 from hpcrbto.linalg.multifrontal.solver import Multifrontal
 from hpcrbto.parallel.mpi import team_of
 from tests.linalg.test_multifrontal import dense_solution, scattered
 
 team, errors, refusals = team_of(MPI.COMM_WORLD), [], []
-unknowns, boxes, matrices, scales, free = scattered(2, 250)
+unknowns, shapes, matrices, scales, free = scattered(2, 250)
 numbers = np.arange(len(scales))
 # By position; in turn; and with ranks that have nothing.
 sparse = numbers[numbers % 2 * 3 + 1 == team.rank]
-for mine in (part_of(boxes, team.rank, team.size), numbers[team.rank :: team.size], sparse):
+for mine in (part_of(shapes, team.rank, team.size), numbers[team.rank :: team.size], sparse):
     names, local = np.unique(unknowns[mine], return_inverse=True)
-    solver = Multifrontal(Elements.of([local.reshape(-1, 6)], boxes[mine]), free[names], names, team)
+    solver = Multifrontal(Elements.of([local.reshape(-1, 6)], shapes[mine]), free[names], names, team)
     try:
         solver.factorise([matrices], [mine], np.where(mine == 17, -1e3, scales[mine]))
     except NotPositiveDefinite:

@@ -44,7 +44,7 @@ class Multifrontal:
             both, places = np.unique(np.append(border, other), return_inverse=True)
             mine, theirs = np.split(places, [len(border)])
             pair, kept = (
-                Elements.of([mine[None], theirs[None]], np.zeros((2, 4))),
+                Elements.of([mine[None], theirs[None]], np.zeros((2, 6))),
                 np.flatnonzero(apart[both] >= 2 * step),
             )
             condensation = Condensation(pair, np.ones(len(both), bool), kept)

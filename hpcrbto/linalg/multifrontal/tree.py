@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.compiled import compiled
+from hpcrbto.linalg.multifrontal.cuts import best_cut
 from hpcrbto.linalg.multifrontal.elements import Elements
 
 _LEAF_ENTRIES = 128  # as 4 × 4 quadrilaterals have; in smaller fronts the calls of BLAS cost more than they save
@@ -35,7 +36,7 @@ class Tree(NamedTuple):
 
 def dissect(elements: Elements, free: BoolArray, kept: IntArray) -> Tree:
     """The `kept` unknowns are the whole's border. Those that are not `free`, or in no element, are left out."""
-    order, spans, lower, depths = _halve(elements.boxes.copy(), np.diff(elements.starts))
+    order, spans, lower, depths = _halve(elements.shapes.copy(), np.diff(elements.starts))
     status = free.astype(np.int8)
     status[kept] = 2
     numbers, pivots = _number(order, spans, lower, elements.starts, elements.unknowns, status)
@@ -55,11 +56,11 @@ def dissect(elements: Elements, free: BoolArray, kept: IntArray) -> Tree:
 
 
 @compiled
-def _halve(boxes: Array, sizes: IntArray) -> tuple[IntArray, IntArray, IntArray, IntArray]:
+def _halve(shapes: Array, sizes: IntArray) -> tuple[IntArray, IntArray, IntArray, IntArray]:
     """The order, and the spans, lower halves and depths of the fronts. They are found backwards, the whole first."""
-    order = np.arange(len(boxes))
-    found = np.empty((2 * len(boxes) + 1, 4), np.int64)
-    waiting, count = [(0, len(boxes), -1, 0)], 0
+    order = np.arange(len(shapes))
+    found = np.empty((2 * len(shapes) + 1, 4), np.int64)
+    waiting, count = [(0, len(shapes), -1, 0)], 0
     while waiting:
         start, stop, upper_of, depth = waiting.pop()
         found[count, 0], found[count, 1], found[count, 2], found[count, 3] = start, stop, -1, depth
@@ -69,7 +70,7 @@ def _halve(boxes: Array, sizes: IntArray) -> tuple[IntArray, IntArray, IntArray,
         for position in range(start, min(stop, start + _LEAF_ENTRIES + 1)):
             entries += sizes[order[position]]
         if entries > _LEAF_ENTRIES and stop - start > 2:
-            middle = _cut(boxes, order, start, stop)
+            middle = _cut(shapes, order, start, stop)
             waiting.append((start, middle, count, depth + 1))
             waiting.append((middle, stop, -1, depth + 1))
         count += 1
@@ -82,29 +83,19 @@ def _halve(boxes: Array, sizes: IntArray) -> tuple[IntArray, IntArray, IntArray,
 
 
 @compiled
-def _cut(boxes: Array, order: IntArray, start: int, stop: int) -> int:
-    """Sorts the run into the two sides of its mean, along the axis where a cut meets the fewest elements."""
-    count, axis, line, fewest = stop - start, 0, 0.0, np.inf
-    for candidate in range(2):
-        low, high, total, width = np.inf, -np.inf, 0.0, 0.0
-        for position in range(start, stop):
-            centre = boxes[position, candidate]
-            low, high = min(low, centre), max(high, centre)
-            total += centre
-            width += boxes[position, 2 + candidate]
-        met = width / (high - low + width / count)
-        if high - low > 1e-3 * width / count and met < fewest:
-            axis, line, fewest = candidate, (total + 1e-4 * width) / count, met  # clear of a row's round-off
+def _cut(shapes: Array, order: IntArray, start: int, stop: int) -> int:
+    """Sorts the run into the two sides of a cut, and returns where the second starts."""
+    x, y, offset = best_cut(shapes, start, stop)
     left, right = start, stop - 1
     while left <= right:
-        if boxes[left, axis] <= line:
+        if x * shapes[left, 0] + y * shapes[left, 1] <= offset:
             left += 1
-        elif boxes[right, axis] > line:
+        elif not x * shapes[right, 0] + y * shapes[right, 1] <= offset:
             right -= 1
         else:
             order[left], order[right] = order[right], order[left]
-            for column in range(4):
-                boxes[left, column], boxes[right, column] = boxes[right, column], boxes[left, column]
+            for column in range(shapes.shape[1]):
+                shapes[left, column], shapes[right, column] = shapes[right, column], shapes[left, column]
     return left if start < left < stop else (start + stop) // 2
 
 

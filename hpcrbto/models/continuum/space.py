@@ -19,7 +19,8 @@ from hpcrbto.arrays import Array, IntArray
 from hpcrbto.geometry.mesh import CellKind, Mesh
 from hpcrbto.geometry.order import second_order
 from hpcrbto.geometry.topology import cell_edges
-from hpcrbto.linalg.multifrontal.elements import boxes_around, part_of
+from hpcrbto.linalg.multifrontal.cuts import part_of
+from hpcrbto.linalg.multifrontal.elements import shapes_of
 from hpcrbto.models.continuum.elements import Element, element
 from hpcrbto.models.continuum.sites import averaging
 from hpcrbto.parallel.team import Team, join, share
@@ -158,7 +159,7 @@ def _finite_element(kind: CellKind) -> Any:
 def _distribute(points: Array, kinds: list[CellKind], tables: tuple[IntArray, ...], team: Team) -> tuple[Any, Any]:
     """The topology and the geometry of the mesh, cut along the lines of the solver's dissection."""
     mine = np.zeros(sum(map(len, tables)), bool)
-    mine[part_of(np.vstack([boxes_around(points, table) for table in tables]), team.rank, team.size)] = True
+    mine[part_of(np.vstack([shapes_of(points, table) for table in tables]), team.rank, team.size)] = True
     chosen = np.split(mine, np.cumsum([len(table) for table in tables])[:-1])
     cells = [np.array(table[rows], dtype=np.int64).ravel() for table, rows in zip(tables, chosen, strict=True)]
     maps = [fem.coordinate_element(element(kind).basis)._cpp_object for kind in kinds]

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray
 from hpcrbto.linalg.interface import Settings
-from hpcrbto.linalg.multifrontal.elements import Elements, boxes_around
+from hpcrbto.linalg.multifrontal.elements import Elements, shapes_of
 from hpcrbto.linalg.multifrontal.solver import Multifrontal
 from hpcrbto.models.continuum.assembled import AssembledEquations
 from hpcrbto.models.continuum.space import Space
@@ -79,8 +79,8 @@ class _FrontalEquations:
         self._space, self._present = space, present
         self._rows = [np.flatnonzero(present[block.span]) for block in space.blocks]
         chosen = list(zip(space.blocks, self._rows, strict=True))
-        boxes = np.vstack([boxes_around(space.points, block.nodes[rows]) for block, rows in chosen])
-        cells = Elements.of([block.dofs[rows] for block, rows in chosen], boxes)
+        shapes = np.vstack([shapes_of(space.points, block.nodes[rows]) for block, rows in chosen])
+        cells = Elements.of([block.dofs[rows] for block, rows in chosen], shapes)
         self._solver = Multifrontal(cells, free, space.dofs, space.team)
 
     def factorise(self, matrices: Matrices, factors: Array) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from hpcrbto.arrays import Array
 from hpcrbto.geometry.topology import cell_edges, twin_edges
-from hpcrbto.linalg.multifrontal.elements import Elements, boxes_around, part_of
+from hpcrbto.linalg.multifrontal.cuts import part_of
+from hpcrbto.linalg.multifrontal.elements import Elements, shapes_of
 from hpcrbto.linalg.multifrontal.solver import Multifrontal
 from hpcrbto.models.offers.layout import Domain
 from hpcrbto.parallel.team import Team, join
@@ -26,18 +27,18 @@ class Filter:
         edges, centres = cell_edges(mesh), mesh.centres()
         twins = twin_edges(edges)
         pairs, cells = edges.element[twins], np.arange(mesh.elements)[:, None]
-        boxes = np.vstack([boxes_around(centres, pairs), boxes_around(centres, cells)])
-        mine = part_of(boxes, team.rank, team.size)
+        shapes = np.vstack([shapes_of(centres, pairs), shapes_of(centres, cells)])
+        mine = part_of(shapes, team.rank, team.size)
         linked, weighed = mine[mine < len(pairs)], mine[mine >= len(pairs)] - len(pairs)
         start, end = mesh.points[edges.nodes[twins[linked, 0]].T]
         # The length R/2√3 gives about the spread of a cone of radius R.
-        links = domain.filter_radius**2 / 12 * np.hypot(*(end - start).T) / np.hypot(*boxes[linked, 2:].T)
+        links = domain.filter_radius**2 / 12 * np.hypot(*(end - start).T) / np.hypot(*shapes[linked, 2:4].T)
         # This rank's own cells come first, and then the others that its links reach.
         self._cells = np.append(weighed, np.setdiff1d(pairs[linked], weighed))
         self._own, self._places = weighed, np.argsort(join(weighed, team))
         local = np.empty(mesh.elements, int)
         local[self._cells] = np.arange(len(self._cells))
-        elements = Elements.of([local[pairs[linked]], local[cells[weighed]]], boxes[mine])
+        elements = Elements.of([local[pairs[linked]], local[cells[weighed]]], shapes[mine])
         self._solver = Multifrontal(elements, np.ones(len(self._cells), bool), self._cells, team)
         rows = [np.zeros(len(linked), int), np.zeros(len(weighed), int)]
         self._solver.factorise([_LINK, np.ones((1, 1, 1))], rows, np.append(links, self._areas[weighed]))

@@ -1,0 +1,62 @@
+"""Straight cuts through a set of elements: between the ranks, and on through each rank's part."""
+
+import numpy as np
+
+from hpcrbto.arrays import Array, IntArray
+from hpcrbto.compiled import compiled
+
+
+def part_of(shapes: Array, rank: int, ranks: int) -> IntArray:
+    """A rank's elements, in rising order. Ranks that merge their fronts first get parts that adjoin."""
+    mine = np.arange(len(shapes))
+    while ranks > 1 and len(mine):
+        lower_ranks, own = 1 << (ranks - 1).bit_length() - 1, shapes[mine]
+        x, y, _ = best_cut(own, 0, len(own))
+        across, along = x * own[:, 0] + y * own[:, 1], x * own[:, 1] - y * own[:, 0]
+        steps = np.rint((across - across.min()) / (np.ptp(across) + 1e-300) * 2**24)  # round-off must not fray a row
+        order, count = np.lexsort((along, steps)), len(mine) * lower_ranks // ranks
+        if rank < lower_ranks:
+            mine, ranks = mine[order[:count]], lower_ranks
+        else:
+            mine, rank, ranks = mine[order[count:]], rank - lower_ranks, ranks - lower_ranks
+    return np.sort(mine)
+
+
+@compiled
+def best_cut(shapes: Array, start: int, stop: int) -> tuple[float, float, float]:
+    """The unit normal and the offset of a line through the run's centre that meets few elements for its balance.
+
+    It runs along an axis or along an edge of the middle element, so it follows a mesh that is turned or sheared.
+    """
+    x = y = 0.0
+    for position in range(start, stop):
+        x, y = x + shapes[position, 0], y + shapes[position, 1]
+    x, y, middle, nearest = x / (stop - start), y / (stop - start), start, np.inf
+    for position in range(start, stop):
+        distance = (shapes[position, 0] - x) ** 2 + (shapes[position, 1] - y) ** 2
+        if distance < nearest and (shapes[position, 2] or shapes[position, 3]):
+            middle, nearest = position, distance
+    first_x, first_y, second_x, second_y = shapes[middle, 2], shapes[middle, 3], shapes[middle, 4], shapes[middle, 5]
+    if not (second_x or second_y):
+        second_x, second_y = -first_y, first_x
+    best, least = (1.0, 0.0, x), np.inf
+    for index, (normal_x, normal_y) in enumerate(((1.0, 0.0), (0.0, 1.0), (first_y, -first_x), (second_y, -second_x))):
+        length = np.hypot(normal_x, normal_y)
+        if index > 1 and abs(normal_x * normal_y) <= 1e-9 * length**2:  # an axis again
+            continue
+        normal_x, normal_y = normal_x / length, normal_y / length
+        offset = normal_x * x + normal_y * y + 1e-4 * _width(shapes, middle, normal_x, normal_y)  # clear of round-off
+        met = below = 0
+        for position in range(start, stop):
+            height = normal_x * shapes[position, 0] + normal_y * shapes[position, 1] - offset
+            met += 2 * abs(height) < _width(shapes, position, normal_x, normal_y)
+            below += height <= 0
+        price = (met + 1) / (below * (stop - start - below))
+        if price < least:
+            best, least = (normal_x, normal_y, offset), price
+    return best
+
+
+@compiled
+def _width(shapes: Array, element: int, x: float, y: float) -> float:
+    return abs(x * shapes[element, 2] + y * shapes[element, 3]) + abs(x * shapes[element, 4] + y * shapes[element, 5])

@@ -54,7 +54,7 @@ if __name__ == "__main__":
     print(
         "\nThe paper's meshes, filter radius and exponent are not known, and its volume depends on all three. Its last "
         "step goes back a whole iteration, and ours goes by single cells. Our brackets also limit the compliance and "
-        "count collapse as failure. Where β ends well above the target, the next cell to go would cut a member. "
+        "count collapse as failure. "
         "The heuristic cannot move a leg once the cells beside it are gone, and at 5° the legs are under two cells "
         "wide."
     )

@@ -70,17 +70,15 @@ STRENGTH = Schedule(
     aim=-0.01,
 )
 
-# Many layouts carry nearly the same load plastically, and a low penalty keeps them all: as a haze that later condenses
-# into members too thin for the mesh. So the penalty is high from the start. A step takes some 30 factorisations, so
-# there are few, and an exchange of solid cells takes the place of the rounding.
+# A plastic step takes some 30 factorisations, so there are fewer. An exchange of solid cells replaces the rounding.
 COLLAPSE = replace(
     STRENGTH,
-    placing=(Stage(2.0, 1.0, 8.0, 18, 0.7, 1.0), Stage(3.0, 1.0, 8.0, 20, 0.7, 1.0)),
+    placing=(Stage(1.5, 1.0, 8.0, 14, 0.5, 1.0), Stage(2.0, 1.0, 8.0, 14, 0.5, 1.0)),
     forming=(
-        Stage(3.0, 2.0, 8.0, 14, 0.5, 1.0),
+        Stage(2.5, 2.0, 8.0, 14, 0.5, 1.0),
         Stage(3.0, 3.0, 8.0, 14, 0.5, 1.0),
         Stage(3.0, 4.0, 10.0, 14, 0.5, 1.0),
         Stage(3.0, 6.0, 12.0, 16, 0.5, 1.0),
     ),
-    finishing=(Stage(3.0, 12.0, 16.0, 16, 0.5, 1.0), Stage(3.0, 20.0, 20.0, 14, 0.3, 1.0)),
+    finishing=(Stage(3.0, 12.0, 16.0, 18, 0.5, 1.0), Stage(3.0, 20.0, 20.0, 18, 0.3, 1.0)),
 )

@@ -6,7 +6,8 @@ import pytest
 
 import hpcrbto
 from hpcrbto.errors import InputError
-from tests.models.continuum.plastic.yielding import COLLAPSE, PLASTIC, cantilever, normal
+from hpcrbto.optimize.layout.level import Level
+from tests.models.continuum.plastic.yielding import COLLAPSE, PLASTIC, cantilever, normal, problem, strip
 from tests.running import run_job
 
 
@@ -75,3 +76,10 @@ def test_removal_reports_a_target_that_the_full_domain_misses(tmp_path):
 def test_removal_refuses_a_threshold_of_zero(tmp_path):
     with pytest.raises(InputError, match="threshold"):
         hpcrbto.run(hpcrbto.load_job(bracket(threshold=0.0)), tmp_path / "out")
+
+
+def test_the_descent_to_first_yield_reads_the_elastic_stress_beyond_it():
+    job = strip("P", random={"P": normal(0.5, 0.1)}, limit_state={"first_yield": {"response": "stress"}})
+    level = Level.of(problem(job | {"optimize": {"beta": 3.0}}))
+    relaxed = level.domain.relaxed(level.design(np.ones(8)), 3.0, 20.0)
+    assert relaxed.respond({"P": np.array([1.5])})[0, 0] == pytest.approx(1.5, rel=0.01)

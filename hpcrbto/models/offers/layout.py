@@ -31,4 +31,3 @@ class Domain:
     """As `Model.at`, with the power of the density in the stiffness, and that of the p-norm which stands in for a
     maximum in gradients. Values remain the true maxima."""
     coarser: Callable[[], Model | None]  # the same job with cells twice as wide, if there is such a mesh; collective
-    effort: float = 1.0  # the share of the usual steps that this model can afford

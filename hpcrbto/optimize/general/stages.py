@@ -1,10 +1,12 @@
 """From a task to an outcome, for every general strategy: find a layout, size it, prune it, and size it again."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
+from hpcrbto.models.offers.plasticity import Plasticity
 from hpcrbto.models.offers.relaxation import Relaxation
 from hpcrbto.optimize.formulations.interface import Formulate
 from hpcrbto.optimize.general import first_layout, trimming
@@ -31,6 +33,10 @@ def continuum_refusal(task: Task, name: str) -> str | None:
 
 def solve(task: Task, *stages: Formulate) -> Outcome:
     """Later stages refine earlier ones. After a move of the targets, only the last is run again."""
+    if (plasticity := task.problem.model.offer(Plasticity)) is not None:  # beyond collapse its margins have no slope
+        tempered = task.problem.on(plasticity.tempered())
+        previous = task.previous and replace(task.previous, problem=tempered)
+        return replace(solve(replace(task, problem=tempered, previous=previous), *stages), problem=task.problem)
     run = _Run(task, stages)
     earlier = task.previous.carry if task.previous and isinstance(task.previous.carry, Descent) else None
     if task.previous:

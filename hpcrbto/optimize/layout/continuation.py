@@ -67,16 +67,16 @@ def descend(
     domain, owned = level.domain, level.owned
     start = np.where(domain.solid, 1.0, np.where(domain.void, 0.0, start))
     state = journal.load("descent", Progress, owned) or Progress(mma.start(start[owned], owned))
-    with Filter(domain, level.problem.team) as smoothing:
-        while state.stage < len(stages):
-            stage = stages[state.stage]
-            current = stage.entered_from(stages[max(state.stage - 1, 0)], len(state.objectives))
-            state = step(level, smoothing, demand, current, state, report)
-            if _is_over(stage, state):
-                state = replace(state, stage=state.stage + 1, band=None, memory=Memory(), objectives=())
-            journal.save("descent", state)
-        variables = domain.whole(state.optimiser.x)
-        return state, variables, state.rounding.best if state.rounding else smoothing.forward(variables)
+    smoothing = Filter(domain, level.problem.team)
+    while state.stage < len(stages):
+        stage = stages[state.stage]
+        current = stage.entered_from(stages[max(state.stage - 1, 0)], len(state.objectives))
+        state = step(level, smoothing, demand, current, state, report)
+        if _is_over(stage, state):
+            state = replace(state, stage=state.stage + 1, band=None, memory=Memory(), objectives=())
+        journal.save("descent", state)
+    variables = domain.whole(state.optimiser.x)
+    return state, variables, state.rounding.best if state.rounding else smoothing.forward(variables)
 
 
 def step(level: Level, smoothing: Filter, demand: Demand, stage: Stage, state: Progress, report: Report) -> Progress:

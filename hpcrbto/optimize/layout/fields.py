@@ -1,7 +1,5 @@
 """From the optimiser's variables to densities: a filter, then a projection. Each has its map and its adjoint."""
 
-from typing import Self
-
 import numpy as np
 
 from hpcrbto.arrays import Array
@@ -55,12 +53,6 @@ class Filter:
         loads[len(self._own) :] = 0.0
         solution = join(self._solver.solve(loads)[: len(self._own)], self._team)
         return solution.take(self._places, axis=0)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error: object, *details: object) -> None:
-        return None
 
 
 def project(filtered: Array, steepness: float, threshold: float = 0.5) -> tuple[Array, Array]:

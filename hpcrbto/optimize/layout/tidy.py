@@ -49,6 +49,11 @@ class Tidier:
         # Its joints must form one chain, and meet the rim only at the two ends of that chain.
         return cells & ~self._domain.solid & (free_edges - lone == 1) & (rim_ends == 2)
 
+    def slender(self, cells: BoolArray) -> BoolArray:
+        """Those in members that are one cell wide: every corner is on the rim, yet the cell cannot go."""
+        inner = self._cells_at.T @ (self._fans(cells) == 0).astype(float)
+        return cells & (inner == 0) & ~self.peelable(cells) & ~self._domain.solid
+
     def apart(self, order: IntArray, most: int) -> IntArray:
         """The first of these cells that share no node, so that what holds for each by itself holds for all."""
         corners, taken, chosen = self._cells_at.T.tocsr(), set[int](), list[int]()

@@ -102,9 +102,18 @@ def lay_out(task: Task, demand: Demand) -> Outcome:
         found.converged and (delivered.estimate is None or delivered.estimate.converged),
         found.steps + delivered.assessments,
         found.evaluations + delivered.evaluations,
-        warnings=found.warnings,
+        warnings=found.warnings + _unseen_bending(level, delivered.cells),
         carry=Carry(found, delivered),
     )
+
+
+def _unseen_bending(level: Level, cells: BoolArray) -> tuple[str, ...]:
+    count = int(level.tidy.slender(cells).sum()) if level.domain.stressed and not level.yields else 0
+    warning = (
+        f"{count} cell(s) lie in members that are one cell wide. Stresses are read at the cells' centres, which miss "
+        "the bending of such a member, so it may be much weaker than verified: refine the mesh"
+    )
+    return (warning,) if count else ()
 
 
 def deliver(

@@ -120,23 +120,23 @@ def _untouched(level: Level) -> Erosion:
 def _erode(task: Task, options: Options, level: Level, first: Erosion) -> Erosion:
     state = task.journal.load("erosion", Erosion) or first
     full = level.objective(1.0 - level.domain.void)[0]
-    with Filter(level.domain, task.problem.team) as smoothing:
-        while not state.stopped and state.iterations != task.max_iterations:
-            design = level.design(state.densities)
-            instance = task.problem.at(design.sizes)
-            assess = _by_performance_measure if options.inner == "pma" else _by_reliability_index
-            found = assess(task, instance, state)
-            objective = level.objective(state.densities)[0]
-            note = f"{len(state.erased):,} cells erased"
-            frame = partial(task.problem.model.frame, design)
-            task.monitor(Step(objective, found.beta, note, frame, volume_fraction=objective / full))
-            state = replace(state, iterations=state.iterations + 1, evaluations=state.evaluations + found.evaluations)
-            if found.safe:
-                intensity = smoothing.forward(_intensity(level, instance, found.points))
-                state = _remove(level, options, replace(state, intensity=intensity, assessment=found))
-            else:
-                state = replace(state, stopped=True)
-            task.journal.save("erosion", state)
+    smoothing = Filter(level.domain, task.problem.team)
+    while not state.stopped and state.iterations != task.max_iterations:
+        design = level.design(state.densities)
+        instance = task.problem.at(design.sizes)
+        assess = _by_performance_measure if options.inner == "pma" else _by_reliability_index
+        found = assess(task, instance, state)
+        objective = level.objective(state.densities)[0]
+        note = f"{len(state.erased):,} cells erased"
+        frame = partial(task.problem.model.frame, design)
+        task.monitor(Step(objective, found.beta, note, frame, volume_fraction=objective / full))
+        state = replace(state, iterations=state.iterations + 1, evaluations=state.evaluations + found.evaluations)
+        if found.safe:
+            intensity = smoothing.forward(_intensity(level, instance, found.points))
+            state = _remove(level, options, replace(state, intensity=intensity, assessment=found))
+        else:
+            state = replace(state, stopped=True)
+        task.journal.save("erosion", state)
     return state
 
 

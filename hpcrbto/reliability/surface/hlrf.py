@@ -118,9 +118,12 @@ class Search:
             trials = points[rows] + share * steps[rows]
             better, value = attempt(rows, trials)
             # A good step along a curved surface leaves it: bring that back before judging it.
-            back = np.flatnonzero(~better & (abs(value / sizes[rows]) < 0.5 * share * length[rows]))
-            gaps = value[back] / sizes[rows[back]]
-            better[back] = attempt(rows[back], trials[back] + gaps[:, None] * normals[rows[back]])[0]
+            # Beyond collapse no margin tells how far, so the surface is taken to bend about as the sphere does.
+            stride = share * length[rows]
+            guess = -np.minimum(stride / np.maximum(radius[rows], 1.0), 0.45) * stride
+            gaps = np.where(value == -np.inf, guess, value / sizes[rows])
+            back = np.flatnonzero(~better & (abs(gaps) < 0.5 * stride))
+            better[back] = attempt(rows[back], trials[back] + gaps[back, None] * normals[rows[back]])[0]
             rows = rows[~better]
             if not len(rows):
                 break

@@ -68,11 +68,18 @@ def run(job, folder):
 def test_the_filter_keeps_the_volume_and_has_its_transpose():
     level = level_of(layout_job((12, 6)))
     values, weights = np.random.default_rng(0).random((2, 72))
-    with Filter(level.domain, Alone()) as smoothing:
-        filtered = smoothing.forward(values)
-        assert filtered.sum() == pytest.approx(values.sum())
-        assert filtered.std() < 0.5 * values.std()
-        assert weights @ filtered == pytest.approx(smoothing.backward(weights[:, None])[:, 0] @ values)
+    smoothing = Filter(level.domain, Alone())
+    filtered = smoothing.forward(values)
+    assert filtered.sum() == pytest.approx(values.sum())
+    assert filtered.std() < 0.5 * values.std()
+    assert weights @ filtered == pytest.approx(smoothing.backward(weights[:, None])[:, 0] @ values)
+
+
+def test_only_members_that_are_one_cell_wide_are_slender():
+    cells = np.zeros((16, 32), bool)
+    cells[6:10, :], cells[7:10, 10:15] = True, False
+    slender = level_of(layout_job()).tidy.slender(cells.ravel()).reshape(16, 32)
+    assert np.argwhere(slender).tolist() == [[6, column] for column in range(10, 15)]
 
 
 def test_the_projection_keeps_its_ends_and_has_its_slope():

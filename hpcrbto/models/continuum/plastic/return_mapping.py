@@ -7,10 +7,10 @@ Plane strain has the change of volume as a fourth axis, and its first axis is th
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from hpcrbto.arrays import Array
+from hpcrbto.compiled import compiled
 
 # Pressure counts this little towards yield in plane strain. It caps the pressure near 180 yield stresses, which moves
 # a collapse load by about 1e-4 and lets limit analysis do without a constraint on the volume.
@@ -110,7 +110,7 @@ def pull_back(law: Law, result: Update, by_stress: Array, later: History) -> tup
     return by_trial + later.plastic_strain, History(-by_trial, by_equivalent)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled
 def _return_map(
     strain: Array,
     plastic_strain: Array,

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import SupportsFloat
 
-import numba
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
+from hpcrbto.compiled import vectorised
 from hpcrbto.models.continuum.plastic.return_mapping import AXES
 from hpcrbto.models.continuum.space import Block, Space
 from hpcrbto.models.continuum.structure import Presence
@@ -129,7 +129,7 @@ def _smoothing(block: Block, weights: Array) -> Array:
     return basis @ np.linalg.solve(weighted @ basis, weighted)
 
 
-@numba.njit(cache=True, fastmath=True)
+@vectorised
 def _strains(operators: Array, dofs: IntArray, displacement: Array, strains: Array) -> None:
     cells, points, axes, size = operators.shape
     local = np.empty(size)
@@ -144,7 +144,7 @@ def _strains(operators: Array, dofs: IntArray, displacement: Array, strains: Arr
                 strains[c, p, a] = total
 
 
-@numba.njit(cache=True, fastmath=True)
+@vectorised
 def _forces(operators: Array, dofs: IntArray, weights: Array, stress: Array, forces: Array) -> None:
     cells, points, axes, size = operators.shape
     local = np.empty(size)
@@ -159,7 +159,7 @@ def _forces(operators: Array, dofs: IntArray, weights: Array, stress: Array, for
             forces[dofs[c, k]] += local[k]
 
 
-@numba.njit(cache=True, fastmath=True)
+@vectorised
 def _integral(weights: Array, stress: Array, strain: Array) -> float:
     total = 0.0
     for c in range(stress.shape[0]):
@@ -169,7 +169,7 @@ def _integral(weights: Array, stress: Array, strain: Array) -> float:
     return total
 
 
-@numba.njit(cache=True, fastmath=True)
+@vectorised
 def _matrices(
     operators: Array, weights: Array, diagonal: Array, softening: Array, shift: float, rows: IntArray, matrices: Array
 ) -> None:

@@ -88,7 +88,7 @@ def screening(name: str, job: dict[str, Any]) -> Row:
     slow = (time.perf_counter() - start) * len(points) / COLD_SAMPLES
     assert np.array_equal(cold < 0, margins[chosen] < 0)
     what = f"{len(points):,} samples against {name} (Pf = {estimate.system.pf:.3f}): cold over screened solves"
-    return what, f"{slow:.0f} s / {quick:.1f} s = {slow / quick:.0f}", "≥ 10"
+    return what, f"{slow:.0f} s / {quick:.1f} s = {slow / quick:.1f}", "≥ 10"
 
 
 def ranks() -> Iterator[Row]:

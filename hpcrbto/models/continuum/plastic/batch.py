@@ -19,7 +19,7 @@ from hpcrbto.models.continuum.plastic.specimen import LAW_KEYS, Specimen, common
 _MOST_PATTERNS = 16
 _NEAR = 0.15  # the relative distance between two loads up to which one's solution is a good start for the other
 _ROUGH = 1e-3  # Newton's tolerance for a sample that is clearly on one side of every limit
-_FRESH_TANGENT_EVERY = 16
+_FRESH_TANGENT_EVERY = 48
 _REMEMBERED = 8
 
 
@@ -121,7 +121,7 @@ class Equilibria:
         self, values: Values, case: int, start: newton.Start, settled: Callable[[Solution], bool] | None
     ) -> Solution | None:
         if settled:
-            rough = self._solve(values, case, start, _ROUGH)
+            rough = self._solve(values, case, replace(start, rough=True), _ROUGH)
             if rough is None or settled(rough):
                 return rough
             start = replace(start, guesses=tuple(step.displacement for step in rough.path), keep_factor=False)

@@ -51,6 +51,7 @@ class Start:
     guesses: tuple[Array, ...] = field(default=())  # a displacement for each load step
     keep_factor: bool = False  # the solid's last factorisation is a tangent near by
     carried: bool = False  # the load is known to be below the collapse load
+    rough: bool = False  # the stresses may lag behind the last correction, which saves an update of the material
 
 
 class _Collapsed(Exception):
@@ -73,7 +74,8 @@ def equilibrium(
                 guess: Array = solid.free(start.guesses[step]) + part.prescribed
             else:
                 guess = part.elastic if not path else path[-1].displacement + loading.elastic / steps
-            reached = _newton(solid, law, part.force, guess, history, tolerance, start.keep_factor and steps == 1)
+            keep_factor = start.keep_factor and steps == 1
+            reached = _newton(solid, law, part.force, guess, history, tolerance, keep_factor, start.rough)
             if reached is None:
                 if not start.carried and _beyond_collapse(solid, law, loading.force):
                     return None
@@ -134,7 +136,14 @@ def _in_steps(
 
 
 def _newton(
-    solid: Solid, law: Law, force: Array, displacement: Array, history: History, tolerance: float, keep_factor: bool
+    solid: Solid,
+    law: Law,
+    force: Array,
+    displacement: Array,
+    history: History,
+    tolerance: float,
+    keep_factor: bool,
+    rough: bool = False,
 ) -> Increment | None:
     strain = solid.strains(displacement)
     result = return_mapping.update(law, strain, history)
@@ -154,6 +163,8 @@ def _newton(
         if not np.isfinite(slope):
             return None
         errors.append(float(np.sqrt(abs(slope) / energy)))
+        if rough and errors[-1] <= tolerance:
+            return Increment(displacement + correction, strain, history, result, tuple(errors))
         change = solid.strains(correction)
         work = solid.dot(force, correction)
         if errors[-1] > 1e-3 and work > _dissipation(solid, law, change):

@@ -43,10 +43,8 @@ class Multifrontal:
             other = team.comm.recv(source=team.rank + step)
             both, places = np.unique(np.append(border, other), return_inverse=True)
             mine, theirs = np.split(places, [len(border)])
-            pair, kept = (
-                Elements.of([mine[None], theirs[None]], np.zeros((2, 6))),
-                np.flatnonzero(apart[both] >= 2 * step),
-            )
+            pair = Elements.of([mine[None], theirs[None]], np.zeros((2, 6)))
+            kept = np.flatnonzero(apart[both] >= 2 * step)
             condensation = Condensation(pair, np.ones(len(both), bool), kept)
             self._mergers.append(_Merger(team.rank + step, len(both), mine, theirs, condensation))
             border, step = both[kept], 2 * step

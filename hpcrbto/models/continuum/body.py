@@ -24,14 +24,21 @@ class Filling:
 
     presence: Presence
     densities: Array  # 0 where a cell is absent
-    penalty: float = interpolation.PENALTY
-    sharpness: float = np.inf  # of the p-norm that stands in for a maximum in gradients
-    draft: bool = False  # it only steers a step of the descent
+    penalty: float
+    sharpness: float  # of the p-norm that stands in for a maximum in gradients
+    draft: bool  # it only steers a step of the descent
 
     @classmethod
-    def of(cls, structure: Structure, densities: Array, *settings: Any) -> "Filling":
+    def of(
+        cls,
+        structure: Structure,
+        densities: Array,
+        penalty: float = interpolation.PENALTY,
+        sharpness: float = np.inf,
+        draft: bool = False,
+    ) -> "Filling":
         presence = structure.presence(densities)
-        return cls(presence, np.where(presence.cells, densities, 0.0), *settings)
+        return cls(presence, np.where(presence.cells, densities, 0.0), penalty, sharpness, draft)
 
     @cached_property
     def stiffness(self) -> tuple[Array, Array]:

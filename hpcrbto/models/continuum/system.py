@@ -46,12 +46,12 @@ class System:
     def factorise(self, matrices: Matrices, factors: Array | None = None) -> None:
         """Each cell's matrix is multiplied by its factor. Raises `NotPositiveDefinite`.
 
-        With factors, the same `matrices` object must hold the same values as before.
+        A `matrices` object that is passed again must hold the same values as before.
         """
         self.holder = None
-        self._matrices = list(matrices) if factors is None else matrices
+        self._matrices = matrices
         self._factors = self.present * 1.0 if factors is None else np.where(self.present, factors, 0.0)
-        self._equations.factorise(self._matrices, self._factors)
+        self._equations.factorise(matrices, self._factors)
 
     def solve(self, loads: Array, prescribed: Array | None = None, draft: bool = False) -> Array:
         """The displacements, shaped as `loads`. Fixed dofs take the `prescribed` values, or 0.

@@ -33,7 +33,7 @@ class Filter:
         links = domain.filter_radius**2 / 12 * np.hypot(*(end - start).T) / np.hypot(*shapes[linked, 2:4].T)
         # This rank's own cells come first, and then the others that its links reach.
         self._cells = np.append(weighed, np.setdiff1d(pairs[linked], weighed))
-        self._own, self._places = weighed, np.argsort(join(weighed, team))
+        self._owned, self._places = len(weighed), np.argsort(join(weighed, team))
         local = np.empty(mesh.elements, int)
         local[self._cells] = np.arange(len(self._cells))
         elements = Elements.of([local[pairs[linked]], local[cells[weighed]]], shapes[mine])
@@ -50,8 +50,8 @@ class Filter:
 
     def _solve(self, right: Array) -> Array:
         loads = right.take(self._cells, axis=0)
-        loads[len(self._own) :] = 0.0
-        solution = join(self._solver.solve(loads)[: len(self._own)], self._team)
+        loads[self._owned :] = 0.0
+        solution = join(self._solver.solve(loads)[: self._owned], self._team)
         return solution.take(self._places, axis=0)
 
 

@@ -88,7 +88,7 @@ def measure_here(depth: int, solver: str, baseline: bool) -> None:
         found |= profile_of(iterate)
         found["peak"] = ranks.world.sum(1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
         if baseline:
-            from benchmarks.speed.plain_dolfinx import PlainLoop
+            from benchmarks.plain_dolfinx import PlainLoop
 
             plain, densities = PlainLoop((2 * depth, depth)), np.full(2 * depth * depth, 0.65)
             found["plain"] = median_seconds(lambda: plain.compliances(densities, [(1, 0), (0, 1), (1, 1)]), 2)

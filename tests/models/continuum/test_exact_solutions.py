@@ -109,7 +109,7 @@ def test_a_relative_limit_is_a_multiple_of_the_full_domains_response():
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_compliance_is_that_of_a_plain_dolfinx_solve(order):
     model_of(cantilever())  # starts PETSc
-    from benchmarks.speed.plain_dolfinx import PlainLoop
+    from benchmarks.plain_dolfinx import PlainLoop
 
     plain = PlainLoop((12, 6), order)
     densities = np.ones(72)

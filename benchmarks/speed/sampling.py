@@ -18,6 +18,7 @@ from hpcrbto.study.assemble import problem_of
 SAMPLES = 2_000_000 if QUICK else 10_000_000
 BRIDGES = [("compliance", [17, 9]), ("displacement", [17, 9]), ("stress", [5, 3]), ("stress", [17, 9])]
 GUMBEL = {"distribution": "gumbel", "mean": 1.0, "std": 1.0, "count": 3}
+STRENGTH = {"distribution": "lognormal", "mean": 1.0, "std": 0.1}
 
 
 def best_seconds(*actions: Callable[[], object]) -> list[float]:
@@ -48,17 +49,19 @@ def superposition_row(structure: str, job: dict[str, Any], response: str) -> lis
     """With a limit that about one sample in a thousand exceeds."""
 
     def limit_state(limit: float) -> Any:
-        job["limit_state"] = {"g": {"response": response, "limit": limit}}
+        capacity = f"{limit!r} * R" if "R" in job["random"] else limit
+        job["limit_state"] = {"g": {"response": response, "limit": capacity}}
         problem = problem_of(hpcrbto.load_job(job), Ranks.serial())
         return problem.at(problem.start).limit_state()
 
     pilot = limit_state(1.0)
-    largest = [pilot.separation.response(normals(generator(0, "limit", k), 500, 3)).max(axis=1) for k in range(10)]
+    blocks = [normals(generator(0, "limit", block), 500, pilot.dimension) for block in range(10)]
+    largest = [(pilot.separation.response(u) / pilot.separation.capacity(u)).max(axis=1) for u in blocks]
     sampled = limit_state(float(np.quantile(largest, 0.999)))
 
     def draw() -> None:
         for block in range(SAMPLES // 50_000):
-            normals(generator(0, "draw", block), 50_000, 3)
+            normals(generator(0, "draw", block), 50_000, pilot.dimension)
 
     request = Request(cov=1e-6, max_evaluations=SAMPLES)
     ours, drawing = best_seconds(lambda: mcs.estimate(sampled, request, mcs.Options()), draw)
@@ -86,11 +89,13 @@ def memory_row(samples: int) -> list[object]:
 def main() -> None:
     print(
         "## Sampling\n\nMonte Carlo by superposition under three loads, with Pf near 0.001, in seconds of one core. "
-        "The random numbers are standard normal ones, also where the loads are Gumbel's.\n"
+        "The random numbers are standard normal ones, whatever the variables' distributions.\n"
     )
     cases = [(f"{nodes[0]} × {nodes[1]} bridge", bridge(nodes), response) for response, nodes in BRIDGES]
     cases += [("160 × 80 plate", plate([160, 80]), response) for response in ("compliance", "stress", "displacement")]
     cases += [("17 × 9 bridge, Gumbel loads", bridge([17, 9]) | {"random": {"F": GUMBEL}}, "stress")]
+    for name, job in (("17 × 9 bridge", bridge([17, 9])), ("160 × 80 plate", plate([160, 80]))):
+        cases += [(f"{name}, lognormal strength", job | {"random": job["random"] | {"R": STRENGTH}}, "stress")]
     header = ["structure", "response", "columns", "samples", "in all", "random numbers alone", "ratio"]
     print(table(header, [superposition_row(*case) for case in cases]))
     print("\nThe whole command's peak memory.\n")

@@ -67,13 +67,21 @@ class RandomVector:
 
     def to_physical(self, u: Array) -> dict[str, Array]:
         """From points (samples, dimension), fastest in Fortran order."""
-        z = self._mixed(u)
-        samples: dict[str, Array] = {}
-        for run in self._runs:
-            first = run[0]
-            x = first.marginal.sampled(first.field.spread(z[:, first.own.start : run[-1].own.stop]))
-            samples.update(zip([part.variable.name for part in run], x.T if first.scalar else [x], strict=True))
-        return samples
+        return self._transformed(self._mixed(u))
+
+    def scores(self, u: Array, names: Sequence[str]) -> Array:
+        """(names, samples): the correlated standard normal values, with which these scalar variables rise."""
+        z, own = self._mixed(u).T, [self._parts[name].own.start for name in names]
+        return z if own == list(range(len(z))) else z[own]
+
+    def at_scores(self, scores: Array, names: Sequence[str]) -> dict[str, Array]:
+        """The samples with these `scores`, and all other variables at their medians."""
+        z = np.zeros((self.dimension, scores.shape[1]))
+        z[[self._parts[name].own.start for name in names]] = scores
+        return self._transformed(z.T)
+
+    def are_scalars(self, names: Iterable[str]) -> bool:
+        return all(self._parts[name].scalar for name in names)
 
     def means(self) -> Samples:
         """As one sample."""
@@ -162,6 +170,14 @@ class RandomVector:
     def remarks(self) -> list[str]:
         """Where a field departs from what the job states."""
         return [f"random field {name}: {part.field.remark}" for name, part in self._parts.items() if part.field.remark]
+
+    def _transformed(self, z: Array) -> dict[str, Array]:
+        samples: dict[str, Array] = {}
+        for run in self._runs:
+            first = run[0]
+            x = first.marginal.sampled(first.field.spread(z[:, first.own.start : run[-1].own.stop]))
+            samples.update(zip([part.variable.name for part in run], x.T if first.scalar else [x], strict=True))
+        return samples
 
     def _moment(self, which: int) -> Samples:
         return {

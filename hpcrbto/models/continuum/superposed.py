@@ -21,7 +21,7 @@ from hpcrbto.models.continuum.responses import Column, Responses
 from hpcrbto.models.continuum.sites import add_pulls
 from hpcrbto.models.continuum.structure import Structure
 from hpcrbto.models.shells import Check
-from hpcrbto.models.sieve import Sieve, ratios_of, root_of
+from hpcrbto.models.sieve import Ingredients, Sieve, ratios_of, root_of
 from hpcrbto.probability.vector import RandomVector
 
 _MOST_PATTERNS = 400
@@ -195,13 +195,12 @@ class _Sieve(Sieve):
         values: Values = {**self._analysis.named, **samples}
         return [self._input(column, values, count) for column in self._columns], None
 
-    def affine_in(self) -> frozenset[str] | None:
-        analysis, named = self._analysis, self._analysis.named
-        certain = analysis._factors == [ONE, ONE] and all(
-            column.limit.names <= named.keys() and column.limit(named) > 0 for column in self._columns
-        )
-        affine = all(term.sites is None and term.expression.affine(named) for term in analysis._loads.terms)
-        return analysis._loads.names.difference(named) if certain and affine else None
+    def ingredients(self) -> Ingredients | None:
+        analysis, terms = self._analysis, self._analysis._loads.terms
+        if any(term.sites is not None for term in terms):
+            return None
+        loads, capacities = [term.expression for term in terms], [column.limit for column in self._columns]
+        return Ingredients(analysis.named, loads, analysis._factors, capacities)
 
     @cached_property
     def _root(self) -> Array | None:

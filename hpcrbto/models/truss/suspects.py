@@ -8,7 +8,7 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray, IntArray, Samples
 from hpcrbto.job.expression import Values
 from hpcrbto.models.shells import Check
-from hpcrbto.models.sieve import Sieve, ratios_of, root_of
+from hpcrbto.models.sieve import Ingredients, Sieve, ratios_of, root_of
 from hpcrbto.models.truss.statics.built import Built, State
 from hpcrbto.models.truss.structure import BAR_RESPONSES, Limit, Truss
 from hpcrbto.models.truss.superposed import SuperposedState, Superposition
@@ -57,15 +57,14 @@ class TrussSieve(Sieve):
         state = self._basis.state(Built(self._basis.drawing, samples, count))
         return [self._input(*pair, state) for pair in zip(self._limits, self._checks, strict=True)], state.failed
 
-    def affine_in(self) -> frozenset[str] | None:
-        basis, named = self._basis, self._basis.drawing.named
-        parts = [part for patterns in (basis.loads, basis.settlements) for part, _ in patterns.terms]
-        certain = basis.sound and not basis.factors and not basis.exciting
-        if not certain or not all(self._is_fixed(limit) for limit in self._limits):
+    def ingredients(self) -> Ingredients | None:
+        basis = self._basis
+        loads = [part for patterns in (basis.loads, basis.settlements) for part, _ in patterns.terms]
+        if not basis.sound or basis.exciting or any(part.names != part.expression.names for part in loads):
             return None
-        if not all(part.names == part.expression.names and part.expression.affine(named) for part in parts):
-            return None
-        return frozenset().union(*(part.names for part in parts)).difference(named)
+        capacities = [part for limit in self._limits for part in limit.capacity.parts]
+        expressions = ([part.expression for part in parts] for parts in (loads, basis.factors, capacities))
+        return Ingredients(basis.drawing.named, *expressions)
 
     @cached_property
     def _patterns(self) -> SuperposedState:

@@ -57,6 +57,20 @@ def test_the_sieve_itself_decides_all_but_the_samples_that_make_no_sense(changes
     assert (points[rows[np.isnan(modes).any(axis=1)], 2] < -1 / 0.3).all()
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"material": {"young": "E"}, "limit_state": {"sag": LIMITS["sag"] | {"limit": 150.0}}},
+        {"limit_state": {"weak": {"response": "stress", "limit": "25*E"}, "work": LIMITS["work"] | {"limit": 200.0}}},
+    ],
+    ids=["random modulus", "random strength"],
+)
+def test_safe_cells_hold_no_failure(changes):
+    limit_state = limit_state_of(**changes)
+    assert 100 < len(failures(limit_state, 1.5 * normals(generator(0, "test"), 20_000, 3)).rows) < 10_000
+    assert limit_state.sieve._safe_cells.share > 0.5
+
+
 def test_where_most_sites_come_near_the_limit_the_margins_decide_the_close_calls():
     limit_state = limit_state_of((60, 30), limit_state={"sag": LIMITS["sag"] | {"limit": 30.0}})
     points = normals(generator(0, "test"), 5000, limit_state.dimension)

@@ -72,6 +72,31 @@ def test_the_sieve_itself_decides_all_but_the_samples_that_make_no_sense(name, t
     assert negative[rows[np.isnan(modes[:, 0])]].all()
 
 
+@pytest.mark.parametrize(
+    ("truss", "limits"),
+    [
+        ({}, {"response": "stress", "limit": 5.5}),
+        ({"distribution": "normal"}, {"response": "stress", "limit": "8*R", "sign": "compression"}),
+        ({"young": "3*E", "settlement": "0.2*F2"}, {"response": "displacement", "limit": "25*R"}),
+        ({"young": "3*E"}, {"response": "compliance", "limit": "50 - 10*R"}),
+    ],
+)
+def test_safe_cells_hold_no_failure(truss, limits):
+    limit_state = limit_state_of({"g": limits, "strut": LIMITS["buckling"] | {"limit": 1.0}}, **truss)
+    points = 1.5 * normals(generator(0, "test"), 20_000, limit_state.dimension)
+    points[:3, 0] = np.nan, np.inf, -np.inf
+    with np.errstate(all="ignore"):
+        assert 100 < len(failures(limit_state, points).rows) < 10_000
+    assert limit_state.sieve._safe_cells.share > 0.5
+
+
+def test_a_narrow_dip_in_the_capacity_is_not_overlooked_between_safe_corners():
+    limit_state = limit_state_of({"g": {"response": "stress", "limit": "1e6 * (R - 1.15)**2"}})
+    points = normals(generator(0, "test"), 20_000, limit_state.dimension)
+    failing = failures(limit_state, points).rows
+    assert len(failing) > 20 and np.abs(points[failing, 3] - 0.5).max() < 0.02
+
+
 @pytest.mark.parametrize("name", ["stress", "length", "work"])
 def test_samples_within_round_off_of_the_limit_are_left_to_the_margins(name):
     limit_state = limit_state_of({"g": LIMITS[name]}, distribution="normal")

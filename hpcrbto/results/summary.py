@@ -62,7 +62,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError("", "is damaged, or was not written by hpcrbto", str(path)) from None
     if version > RESULT_FORMAT:
-        raise InputError("format", f"is {version}, but this version reads result format {RESULT_FORMAT}", str(path))
+        cause = f"has result format {version}, but this version reads format {RESULT_FORMAT}: upgrade"
+        raise InputError("", cause, str(path))
     for key in _ALWAYS_THERE:
         if key not in summary:
             raise InputError(key, "is missing, so the file is damaged, or was not written by hpcrbto", str(path))

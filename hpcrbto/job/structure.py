@@ -90,7 +90,8 @@ class ModelTable(Table):
     node_offset: Vector | None = None
     thickness: PositiveQuantity = Field(default_factory=lambda: Expression.of(1.0))
     plane: Annotated[Literal["stress", "strain"], Keyword] = "stress"
-    order: Annotated[Whole, Field(ge=1, le=2)] = 1
+    # The mesh's own order stands unless this is given. A factory keeps the 1 out of the JSON Schema.
+    order: Annotated[Whole, Field(ge=1, le=2)] = Field(default_factory=lambda: 1)
     refine: Annotated[Whole, Field(ge=0)] = 0
     load_steps: Count = 1
     load_intensity: Positive | None = None

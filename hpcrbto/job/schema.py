@@ -64,7 +64,7 @@ class Job(Table):
         if not isinstance(data, Mapping):
             return handler(data)
         tables = folded_keys(data)
-        if tables.get("format", JOB_FORMAT) != JOB_FORMAT:
+        if tables.get("format", JOB_FORMAT) not in (JOB_FORMAT, str(JOB_FORMAT)):
             raise InputError("format", f"is {tables['format']!r}, but this version reads job format {JOB_FORMAT}")
         with defining(resolve_definitions(tables.get("define", {}))):
             job = handler(tables)

@@ -34,9 +34,10 @@ class ResultFolder:
         owner, ours = self._manifest()
         foreign = sorted(name for name in present - ours - set(_LITTER) if not fnmatch(name, beside))
         if clashes := [name for name in foreign if name in writes]:
-            raise self._refusal(
-                f"its {clashes[0]} was not written by hpcrbto and would be lost; choose another with -o"
-            )
+            cause = f"its {clashes[0]} was not written by hpcrbto and would be lost; choose another with -o"
+            if {CHECKPOINT, "summary.json"} & set(clashes):  # `cp DIR/*` leaves the manifest behind
+                cause += f", or, if this is a copy of a result folder, copy the hidden file {MANIFEST} too"
+            raise self._refusal(cause)
         if fresh:
             return
         if owner not in (None, self.job_hash) and present & ours - {"job.toml"}:

@@ -52,6 +52,18 @@ def test_a_foreign_file_with_one_of_our_names_survives_even_fresh(tmp_path):
     assert contents(tmp_path) == {"job.toml": b"# mine"}
 
 
+def test_a_copy_without_the_hidden_manifest_is_told_what_it_lacks(tmp_path):
+    run(tmp_path)
+    (tmp_path / ".hpcrbto.json").unlink()
+    with pytest.raises(hpcrbto.InputError, match=r"copy the hidden file \.hpcrbto\.json"):
+        run(tmp_path)
+
+
+def test_the_jobs_format_may_be_quoted_like_any_number(tmp_path):
+    run(tmp_path, 'format="1"')
+    assert hpcrbto.load_job(tmp_path / "job.toml").format == 1
+
+
 @pytest.mark.parametrize("fault", ["random.u.distribution=lognormal", "reliability={method='sml', reference=[1, 1]}"])
 def test_a_bad_job_with_fresh_removes_nothing(tmp_path, fault):
     run(tmp_path)

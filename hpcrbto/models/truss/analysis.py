@@ -80,7 +80,9 @@ class TrussAnalysis(Analysis):
         for limit in self._truss.limits:
             names |= limit.expression.response_names if limit.expression else set()
             names |= limit.parameter.names if limit.parameter else set()
-            if limit.response == "collapse":
+            if limit.response == "collapse" and drawing.rounding and not drawing.moves:
+                self.cost += 1e-6 * len(drawing.sized) + 1e-9 * drawing.geometry.skeleton.size**3
+            elif limit.response == "collapse":
                 self.cost += 3e-3 if drawing.moves or len(drawing.sized) > 200 else 1e-7 * len(drawing.sized)
         self.response_variables = frozenset(names - set(drawing.named))
         per_bar = not together or any(limit.response == "collapse" for limit in self._truss.limits)

@@ -14,6 +14,7 @@ from hpcrbto.job.expression import Values
 from hpcrbto.job.schema import Job
 from hpcrbto.linalg.interface import Settings
 from hpcrbto.models.offers.compliance import ComplianceTruss
+from hpcrbto.models.offers.plasticity import Plasticity
 from hpcrbto.models.offers.relaxation import Relaxation
 from hpcrbto.models.offers.stiffness import StiffnessProxy
 from hpcrbto.models.protocol import Analysis, Design, Facts, Model, Offer
@@ -31,6 +32,7 @@ from hpcrbto.modes import Modes
 from hpcrbto.parallel.team import Team
 
 _THINNEST = 1e-11  # of the largest area: a size of 0 is analysed as this, so that the matrix stays regular
+_ROUNDING = 0.01  # of a collapse ratio that an optimiser steers by; with less, layouts stall at heavier designs
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Setting:
     team: Team
     typical: Typical
     groups: Mapping[str, int]
+    rounding: float = 0.0  # see `Drawing`
 
     @property
     def stable(self) -> bool:
@@ -79,7 +82,7 @@ class TrussModel(Model):
             geometry = self._geometry(self._setting.typical.means(design.named, self.truss.geometry_names))
             mechanisms = Mechanisms.none(self.skeleton) if self._rigid else Mechanisms.of(geometry)
             self._last = shape, geometry, self._lasting(mechanisms, design.named), mechanisms
-        return Drawing(self.truss, design.named, self.truss.on_bars(sizes), *self._last[1:])
+        return Drawing(self.truss, design.named, self.truss.on_bars(sizes), *self._last[1:], self._setting.rounding)
 
     def objective(self, design: Design) -> tuple[float, Array]:
         """Of the truss as drawn, with the density at its mean."""
@@ -119,6 +122,7 @@ class TrussModel(Model):
     def offer(self, kind: type[Offer]) -> Offer | None:
         offers: dict[type, Callable[[], Any]] = {
             ComplianceTruss: lambda: self._convex().compliance_truss(self._setting.stable),
+            Plasticity: self._plasticity,
             Relaxation: self._relaxation,
             StiffnessProxy: lambda: self._convex().stiffness_proxy(),
         }
@@ -157,14 +161,22 @@ class TrussModel(Model):
         values = self._setting.typical.scattered(named, self.truss.geometry_names, self.skeleton.nodes)
         return Mechanisms.of(self._geometry(values))
 
+    def _variant(self, rounding: float, small: Array | None = None) -> Model:
+        model = TrussModel(self.truss, replace(self._setting, rounding=rounding), self._ground, self._rigid)
+        model.skeleton, model._last, model._small = self.skeleton, self._last, small
+        return model
+
+    def _plasticity(self) -> Plasticity | None:
+        collapses = any(limit.response == "collapse" for limit in self.truss.limits)
+        return Plasticity(lambda: self._variant(_ROUNDING)) if collapses and not self._setting.rounding else None
+
     def _relaxation(self) -> Relaxation | None:
         def relaxed(small: Array) -> Model:
-            model = TrussModel(self.truss, self._setting, self._ground, self._rigid)
-            model.skeleton, model._last, model._small = self.skeleton, self._last, self.truss.on_bars(small)
-            return model
+            """With no small area, nothing is relaxed or rounded."""
+            return self._variant(self._setting.rounding, self.truss.on_bars(small)) if small.any() else self._variant(0)
 
         on_bars = any(limit.response in BAR_RESPONSES for limit in self.truss.limits)
-        return Relaxation(relaxed) if on_bars and len(self.sizes.start) else None
+        return Relaxation(relaxed) if (on_bars or self._setting.rounding) and len(self.sizes.start) else None
 
     def _convex(self) -> ConvexViews:
         setting, bars = self._setting, self._ground or self.truss.bars

@@ -33,10 +33,13 @@ def continuum_refusal(task: Task, name: str) -> str | None:
 
 def solve(task: Task, *stages: Formulate) -> Outcome:
     """Later stages refine earlier ones. After a move of the targets, only the last is run again."""
-    if (plasticity := task.problem.model.offer(Plasticity)) is not None:  # beyond collapse its margins have no slope
-        tempered = task.problem.on(plasticity.tempered())
-        previous = task.previous and replace(task.previous, problem=tempered)
-        return replace(solve(replace(task, problem=tempered, previous=previous), *stages), problem=task.problem)
+    if task.problem.model.offer(Plasticity) is not None:  # its own margins have kinks, or no slope beyond collapse
+        previous = task.previous and replace(task.previous, problem=_tempered(task.previous.problem))
+        outcome = solve(replace(task, problem=_tempered(task.problem), previous=previous), *stages)
+        if (relaxation := outcome.problem.model.offer(Relaxation)) is None:
+            return replace(outcome, problem=task.problem)
+        pruned = relaxation.relaxed(np.zeros(len(outcome.problem.model.sizes.start)))  # with its true limits
+        return replace(outcome, problem=task.problem.on(pruned))
     run = _Run(task, stages)
     earlier = task.previous.carry if task.previous and isinstance(task.previous.carry, Descent) else None
     if task.previous:
@@ -193,6 +196,11 @@ class _Run:
                 return smaller
         floor = np.where(problem.model.sizes.lower > 0, 0.0, _SEED_FLOOR)
         return problem, np.concatenate([named, scale * (sizes + floor)])
+
+
+def _tempered(problem: Problem) -> Problem:
+    plasticity = problem.model.offer(Plasticity)
+    return problem if plasticity is None else problem.on(plasticity.tempered())
 
 
 def _design(program: Program, state: Descent) -> tuple[Problem, Array]:

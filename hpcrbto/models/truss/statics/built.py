@@ -25,6 +25,7 @@ class Drawing:
     geometry: Geometry  # with every variable at its mean
     mechanisms: Mechanisms  # where the geometry is random, those that scatter leaves
     mean_mechanisms: Mechanisms  # those of `geometry` itself
+    rounding: float = 0.0  # the share by which a collapse ratio may be raised to make it smooth
 
     def is_random(self, names: frozenset[str]) -> bool:
         return not names <= set(self.named)

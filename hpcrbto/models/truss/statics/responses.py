@@ -1,13 +1,15 @@
 """The table of responses: each one's values, and its derivatives by what it is made of."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
+from scipy import sparse
 
 from hpcrbto.arrays import Array, IntArray
-from hpcrbto.models.truss.statics.built import State, pick
+from hpcrbto.models.truss.statics.built import Built, State, pick
 from hpcrbto.models.truss.statics.collapse import limit_load, limit_ratios
+from hpcrbto.models.truss.statics.rounded_collapse import rounded_collapses
 from hpcrbto.models.truss.statics.skeleton import dot
 from hpcrbto.models.truss.structure import Limit
 
@@ -98,23 +100,43 @@ def _section(limit: Limit, state: State) -> tuple[Array, Array, Array]:
 
 def _collapse(limit: Limit, state: State, case: int, items: IntArray) -> Array:
     built = state.built
-    if built.drawing.moves:
+    if built.drawing.moves or built.drawing.rounding:
         return _collapse_seeds(limit, state, case, np.zeros(built.count, int)).value[None]
-    equilibrium = built.skeleton.elongation(built.geometry.cosines[..., 0]).T
-    return limit_ratios(equilibrium, built.forces(case)[built.skeleton.free].T, _strength(limit, state).T)[None]
+    return limit_ratios(_equilibrium(built, 0), _loads(built, case), _strength(limit, state).T)[None]
 
 
 def _collapse_seeds(limit: Limit, state: State, case: int, items: IntArray) -> Seeds:
-    built, skeleton = state.built, state.built.skeleton
-    cosines = np.broadcast_to(built.geometry.cosines, (len(skeleton.bars), skeleton.dimension, built.count))
-    loads, strength = built.forces(case)[skeleton.free], _strength(limit, state)
+    built, rounding = state.built, state.built.drawing.rounding
+    loads, strength = _loads(built, case), _strength(limit, state).T
     ratios, mechanisms = np.zeros(built.count), np.zeros(loads.shape)
     forces, by_strength = np.zeros((2, *strength.shape))
-    for k in range(built.count):
-        found = limit_load(skeleton.elongation(cosines[..., k]).T, loads[:, k], strength[:, k])
-        ratios[k], mechanisms[:, k], by_strength[:, k] = found.ratio, found.mechanism, found.by_strength
-        forces[:, k] = found.forces * found.ratio
-    return Seeds(ratios, collapse=CollapseSeeds(skeleton.spread(mechanisms), forces, by_strength))
+    together = built.count if rounding and not built.drawing.moves else 1
+    for k in range(0, built.count, max(together, 1)):
+        equilibrium, rows = _equilibrium(built, k), slice(k, k + together)
+        if rounding:
+            fields = rounded_collapses(equilibrium, loads[rows], strength[rows], rounding)
+            ratios[rows], forces[rows], mechanisms[rows], by_strength[rows] = fields
+        else:
+            ratios[k], forces[k], mechanisms[k], by_strength[k] = astuple(
+                limit_load(equilibrium, loads[k], strength[k])
+            )
+    motions = np.zeros((built.skeleton.size, built.count))
+    motions[_unpinned(built)] = mechanisms.T
+    return Seeds(ratios, collapse=CollapseSeeds(built.skeleton.spread(motions), forces.T * ratios, by_strength.T))
+
+
+def _unpinned(built: Built) -> IntArray:
+    """Harmless mechanisms are held, as in the elastic solve, or the round-off in a straight chain would collapse it."""
+    return np.delete(np.arange(built.skeleton.size), built.drawing.mechanisms.pins)
+
+
+def _equilibrium(built: Built, sample: int) -> sparse.sparray:
+    cosines = built.geometry.cosines
+    return built.skeleton.elongation(cosines[..., min(sample, cosines.shape[-1] - 1)])[:, _unpinned(built)].T
+
+
+def _loads(built: Built, case: int) -> Array:
+    return built.forces(case)[built.skeleton.free][_unpinned(built)].T
 
 
 def _strength(limit: Limit, state: State) -> Array:

@@ -124,8 +124,10 @@ def _load(job: Job) -> Callable[..., Any]:
         raise InputError(_KEY, f'must be a file and a function, such as "model.py:respond", not "{job.model.function}"')
     path = job.path(file)
     spec = importlib.util.spec_from_file_location(f"hpcrbto_user_{path.stem}", path)
-    if not path.is_file() or spec is None or spec.loader is None:
+    if not path.is_file():
         raise InputError(_KEY, f"there is no Python file {path}")
+    if spec is None or spec.loader is None:
+        raise InputError(_KEY, f"Python imports {path} only if its name ends in .py, in lower case")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))  # for the modules beside it

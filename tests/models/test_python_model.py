@@ -51,6 +51,13 @@ def test_an_unusable_function_is_refused_before_the_work(tmp_path, source, messa
     assert not (tmp_path / "results").exists()
 
 
+def test_a_file_that_python_will_not_import_is_not_called_missing(tmp_path):
+    job = job_for(tmp_path, "def respond(S): ...")
+    job["model"]["function"] = f"{(tmp_path / 'model.py').rename(tmp_path / 'model.txt')}:respond"
+    with pytest.raises(hpcrbto.InputError, match=r"ends in \.py"):
+        hpcrbto.run(hpcrbto.load_job(job))
+
+
 def test_an_exception_on_one_rank_ends_all_and_shows_the_sample(tmp_path):
     source = """from mpi4py import MPI
 def respond(S):

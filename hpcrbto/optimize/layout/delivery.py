@@ -1,12 +1,14 @@
 """From a field to the structure of solid cells that just meets the demand, judged on that very structure."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from hpcrbto.arrays import Array, BoolArray, IntArray
-from hpcrbto.optimize.layout.demands import Demand, Memory, Reading
+from hpcrbto.journal import Forgetful, Journal
+from hpcrbto.optimize.layout.demands import Cut, Demand, Memory, Reading
 from hpcrbto.optimize.layout.level import Level
 from hpcrbto.optimize.layout.paring import Trial, exchange, peel
 from hpcrbto.optimize.layout.sectors import with_points
@@ -19,6 +21,26 @@ _MOST_READINGS = 3  # of one plastic structure, each at the points that the last
 _SAME_POINT = 0.1
 _SPREADING_PASSES = 3
 _CELLS_TO_PARE = 1e6  # over all the trials of one paring
+
+DELIVERED = "delivered"  # in the journal: the trials so far, until their result takes their place
+
+
+@dataclass(frozen=True)
+class Judged:
+    """A trial as a checkpoint holds it."""
+
+    cells: BoolArray
+    cuts: tuple[tuple[int, float, Array], ...]  # each one's key, overload and shares
+    gradients: Array  # (cells, cuts), or without rows where nothing asks for them
+    alone: Array
+    betas: tuple[float, ...]
+    evaluations: int
+    guesses: Guesses | None  # for the next trial
+
+
+@dataclass(frozen=True)
+class Trials:
+    judged: tuple[Judged, ...] = ()
 
 
 def trim(total: int, count: int, judge: Callable[[int], Trial]) -> tuple[int, Trial]:
@@ -54,15 +76,23 @@ class Delivery:
 
     It passes through the cells whose merit, from 0 to 1, is at least a half. `ranks` are an earlier delivery's.
     What the chain gives is then pared: by gradients if it `exchanges` cells, or else in the chain's own order.
-    `most_trials` shortens that for a hurried job.
+    `most_trials` shortens that for a hurried job. Trials of a plastic structure are dear, so the `journal` keeps them.
     """
 
     def __init__(
-        self, level: Level, merit: Array, ranks: IntArray | None, exchanges: bool, most_trials: int | None
+        self,
+        level: Level,
+        merit: Array,
+        ranks: IntArray | None,
+        exchanges: bool,
+        most_trials: int | None,
+        journal: Journal | None = None,
     ) -> None:
         self._level, self._merit, self.ranks, self._exchanges = level, merit, ranks, exchanges
         self._memory = Memory()
         self._budget = int(np.clip(min(_CELLS_TO_PARE / len(merit), most_trials or np.inf), 12, 120))
+        self._journal = journal or Forgetful()
+        self._judged, self._trials = (self._journal.load(DELIVERED, Trials) or Trials()).judged, 0
         self.evaluations = 0
 
     def trimmed(self, demand: Demand, count: int | None) -> tuple[int, Trial]:
@@ -120,6 +150,29 @@ class Delivery:
 
     def _judge(self, demand: Demand, cells: BoolArray) -> Trial:
         cells = self._level.tidy(cells, self._merit)
+        reading = self._resumed(demand, cells) if self._level.yields else self._read(demand, cells)
+        return Trial(cells, reading, _spare(demand, reading))
+
+    def _resumed(self, demand: Demand, cells: BoolArray) -> Reading:
+        """The search is deterministic, so a resumed one asks for the same trials, up to round-off on other ranks."""
+        level, number, evaluations = self._level, self._trials, self.evaluations
+        if number == len(self._judged) or not np.array_equal(cells, self._judged[number].cells):
+            new = self._read(demand, cells)
+            gradients: Array = np.zeros((0, len(new.cuts)))
+            if self._exchanges or self.ranks is None:
+                gradients = level.domain.whole(np.column_stack([cut.gradient() for cut in new.cuts]))
+            cuts, spent = tuple((cut.key, cut.overload, cut.shares) for cut in new.cuts), self.evaluations - evaluations
+            judged = Judged(cells, cuts, gradients, new.alone, new.betas, spent, self._memory.guesses)
+            self._judged = (*self._judged[:number], judged)
+            self._journal.save(DELIVERED, Trials(self._judged))
+        known = self._judged[number]
+        self._trials, self._memory = number + 1, Memory(known.guesses)
+        self.evaluations = evaluations + known.evaluations
+        slopes = (partial(np.take, gradient, level.owned) for gradient in known.gradients.T)
+        tangents = tuple(Cut(*cut, slope) for cut, slope in zip(known.cuts, slopes, strict=True))
+        return Reading(tangents, known.evaluations, known.alone, known.betas)
+
+    def _read(self, demand: Demand, cells: BoolArray) -> Reading:
         memory = self._memory
         for _ in range(_MOST_READINGS if self._level.yields else 1):
             reading = self._level.read(demand, cells, memory)
@@ -131,7 +184,7 @@ class Delivery:
         trusted = reading.worst.overload <= 0 or not (self._level.yields and self._memory.guesses)
         if abs(reading.worst.overload) < 1 and trusted:
             self._memory = memory
-        return Trial(cells, reading, _spare(demand, reading))
+        return reading
 
 
 def _alike(first: Guesses | None, second: Guesses | None) -> bool:

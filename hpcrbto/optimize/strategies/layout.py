@@ -11,7 +11,7 @@ import numpy as np
 from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.models.offers.layout import Domain
 from hpcrbto.optimize.interface import Outcome, Step, Target, Task
-from hpcrbto.optimize.layout.delivery import Delivery
+from hpcrbto.optimize.layout.delivery import DELIVERED, Delivery
 from hpcrbto.optimize.layout.demands import Demand, Factored, Memory, Reliable, uses_rays
 from hpcrbto.optimize.layout.level import Level
 from hpcrbto.optimize.layout.search import Found, closest_beta, search
@@ -89,10 +89,10 @@ def lay_out(task: Task, demand: Demand) -> Outcome:
         uniform = float(np.clip(max(1 + worst.overload, 0.0) ** (1 / level.schedule.placing[0].penalty), 0.05, 1.0))
         start = earlier.found.variables if earlier else level.domain.start
         found, earlier = search(task, level, demand, uniform if start is None else start), None
-    delivered = task.journal.load("delivered", Delivered)
+    delivered = task.journal.load(DELIVERED, Delivered)
     if delivered is None:
         delivered = deliver(task, level, demand, found.filtered, earlier.delivered if earlier else None, level.yields)
-        task.journal.save("delivered", delivered)
+        task.journal.save(DELIVERED, delivered)
     if not delivered.reachable:
         return out_of_reach(task, level, demand)
     return Outcome(
@@ -120,7 +120,7 @@ def deliver(
     task: Task, level: Level, demand: Demand, merit: Array, earlier: Delivered | None, exchanges: bool = False
 ) -> Delivered:
     """The lightest structure that the job's method finds on target, or else the last that it judged."""
-    delivery = Delivery(level, merit, earlier.ranks if earlier else None, exchanges, task.max_iterations)
+    delivery = Delivery(level, merit, earlier.ranks if earlier else None, exchanges, task.max_iterations, task.journal)
     wanted = np.array([target.beta for target in demand.targets])
     count, estimate = (earlier.count, earlier.estimate) if earlier else (None, None)
     offsets = np.array(earlier.offsets) if earlier else np.zeros(len(wanted))

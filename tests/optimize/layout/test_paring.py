@@ -3,11 +3,14 @@ import pytest
 from scipy import ndimage
 from scipy.special import ndtr
 
+from hpcrbto.errors import Interrupted
 from hpcrbto.optimize.interface import Target
 from hpcrbto.optimize.layout.delivery import Delivery
 from hpcrbto.optimize.layout.demands import Memory, Reliable
 from hpcrbto.optimize.layout.sectors import ReliableBySectors
 from hpcrbto.optimize.layout.surfaces import Guesses
+from hpcrbto.parallel.team import Alone
+from hpcrbto.results.encoding import decode, encode
 from tests.models.continuum.plastic.yielding import COLLAPSE, PLASTIC, cantilever
 from tests.optimize.layout.test_layout import layout_job, level_of, normal
 
@@ -31,14 +34,14 @@ def test_a_cell_can_be_peeled_exactly_where_the_structure_keeps_its_shape(seed):
     assert shape_of(cells.reshape(8, 16)) == before
 
 
-def delivered(demand, exchanges, **tables):
+def delivered(demand, exchanges, journal=None, **tables):
     """From a bar six cells wide under a pull. Its waist has two, and the least merit: a threshold cuts it first."""
     load = [{"where": "x == 2 and abs(y - 0.5) < 0.1", "force": ["P", 0]}]
     level = level_of(layout_job((20, 12), random={"P": normal(0.1, 0.015)}, load=load, **tables))
     x, y = level.domain.mesh.centres().T
     off_axis, waist = abs(y - 0.5), abs(x - 1) < 0.3
     merit = np.where(off_axis < np.where(waist, 0.08, 0.25), np.where(waist, 0.55, 0.9 - off_axis), 0.1)
-    return Delivery(level, merit, None, exchanges, None).trimmed(demand((Target("system", 3.0),)), None)[1]
+    return Delivery(level, merit, None, exchanges, None, journal).trimmed(demand((Target("system", 3.0),)), None)[1]
 
 
 def test_peeling_uses_up_what_a_threshold_has_to_leave():
@@ -53,6 +56,33 @@ def test_an_exchange_finds_the_section_that_the_load_needs():
     assert trial.overload <= 0
     assert widths.min() == 2
     assert widths.mean() < 2.5
+
+
+class Stopping:
+    """A journal that stops the run at one of its saves."""
+
+    def __init__(self, at):
+        self.at, self.saves, self.stored = at, 0, None
+
+    def load(self, name, kind):
+        return self.stored and decode(self.stored)
+
+    def save(self, name, state):
+        self.saves, self.stored = self.saves + 1, encode(state, Alone())
+        if self.saves == self.at:
+            raise Interrupted("stopped")
+
+
+@pytest.mark.parametrize("exchanges", [True, False])
+def test_a_stopped_paring_of_a_plastic_structure_repeats_no_trial(exchanges):
+    def pared(journal):
+        return delivered(ReliableBySectors, exchanges, journal, material=PLASTIC, limit_state=COLLAPSE).cells
+
+    calm, stopped = Stopping(at=None), Stopping(at=12)
+    with pytest.raises(Interrupted):
+        pared(stopped)
+    assert np.array_equal(pared(stopped), pared(calm))
+    assert stopped.saves == calm.saves
 
 
 def test_sectors_find_the_side_that_they_were_not_watching():

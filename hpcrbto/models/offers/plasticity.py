@@ -1,4 +1,4 @@
-"""What the strategies for elasto-plastic layouts need."""
+"""What the strategies need of structures that yield."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,5 +24,8 @@ class Plasticity:
     """The offer of a model that yields."""
 
     tempered: Callable[[], Model]
-    """The same model for an optimiser to steer by. A little hardening keeps every response finite, each limit state
-    has further columns for the collapse of the real material, and solves are only as accurate as a step needs."""
+    """The same model for an optimiser to steer by. A truss's collapse load is made smooth.
+
+    In a continuum, a little hardening keeps every response finite, each limit state has further columns for the
+    collapse of the real material, and solves are only as accurate as a step needs.
+    """

@@ -11,4 +11,5 @@ from hpcrbto.models.protocol import Model
 class Relaxation:
     relaxed: Callable[[Array], Model]
     """From small areas, (sizes,), to the same truss with each bar's stress multiplied by area / (area + small), and
-    its buckling ratio by the square of that. The gradients include the factor."""
+    its buckling ratio by the square of that. The gradients include the factor. Zeros give the true truss, even from a
+    tempered one."""

@@ -7,6 +7,7 @@ collapse load is always between two proven bounds.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from hpcrbto.models.continuum.plastic.return_mapping import Law
 from hpcrbto.models.continuum.plastic.solid import Solid
 
 TOLERANCE = 1e-6  # the relative gap between the bounds that is aimed at
+ROUGH_TOLERANCE = 1e-3  # the loosest that proves anything: stresses far out of balance still show a gap of only 0.1
 ACCEPTED_GAP = 1e-4  # where round-off stops the method sooner
 _MAX_FACTORISATIONS = 60
 _RIGID = 1e3  # the strength of cells that stay elastic or harden, over that of the strongest other cell
@@ -31,7 +33,7 @@ class _Manner:
     weak: float  # a point with less than this share of the greatest strength may be passed over by early steps
 
 
-_BOLD, _CAREFUL = _Manner(0.97, 1e-14, 0.1), _Manner(0.85, 1e-12, 0.0)
+_BOLD, _WARY, _CAREFUL = _Manner(0.97, 1e-14, 0.1), _Manner(0.85, 1e-12, 1e-3), _Manner(0.85, 1e-12, 0.0)
 
 
 @dataclass(frozen=True)
@@ -61,14 +63,15 @@ def smoothed_collapse(solid: Solid, law: Law, force: Array, gap: float) -> Colla
     """The point of the central path at about this `gap`, whose ratio errs on the safe side. Collective.
 
     A good design has many mechanisms of nearly the same load, so its collapse load has kinks. This ratio is smooth, and
-    its mechanism is a blend of them all.
+    its mechanism is a blend of them all. Where that point is not reached, `collapse` decides.
     """
     if not solid.dot(solid.free(force), force):
         return collapse(solid, law, force)
-    try:
-        return _Path(solid, law, solid.free(force), _BOLD).to_the_gap(gap)
-    except NotPositiveDefinite:
-        return collapse(solid, law, force, gap)
+    for manner in (_BOLD, _WARY):
+        with suppress(NotPositiveDefinite):
+            if result := _Path(solid, law, solid.free(force), manner).to_the_gap(gap):
+                return result
+    return collapse(solid, law, force, ROUGH_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -114,15 +117,21 @@ class _Path:
             pass  # the caller judges the bounds that were reached
         return replace(best, factorisations=self._factorisations)
 
-    def to_the_gap(self, gap: float) -> Collapse:
-        here, settled = self._first(), False
-        while not settled and self._factorisations < _MAX_FACTORISATIONS:
+    def to_the_gap(self, gap: float) -> Collapse | None:
+        """None where the path is lost. Weak cells that were passed over can run away, and feign any strength."""
+        here = self._first()
+        while self._factorisations < _MAX_FACTORISATIONS:
             last = gap * self._mean(np.sqrt(cones.inner(here.primal[1:], here.primal[1:])))
             centre = max(0.15 * self._mean(cones.inner(here.primal, here.dual)), last)
             change = self._linearised(here, cones.Scaling.of(here.primal, here.dual))(_towards(here, centre))
             here, step = self._advanced(here, change)
-            settled = centre == last and step > 0.8 and abs(change.factor) < 0.3 * gap * here.factor
-        return self._of_power(here, -cones.inner(here.primal[1:], here.dual[1:]))
+            result = self._of_power(here, -cones.inner(here.primal[1:], here.dual[1:]))
+            unbalance = abs(result.ratio * here.factor - 1)  # between the power of the load and that of the stresses
+            if not unbalance < 0.5:
+                break
+            if centre == last and step > 0.8 and abs(change.factor) < 0.3 * gap * here.factor and unbalance < 0.1 * gap:
+                return result
+        return None
 
     def _first(self) -> _Iterate:
         """The flow of a viscous material, with no stress."""

@@ -31,7 +31,7 @@ from hpcrbto.models.variables import random_vector
 
 _DEVIATIONS = 3.0
 _TRACE_OF_HARDENING = 1e-4
-_FAIR = Accuracy(equilibrium=1e-4, collapse=partial(limit.collapse, tolerance=1e-3))
+_FAIR = Accuracy(equilibrium=1e-4, collapse=partial(limit.collapse, tolerance=limit.ROUGH_TOLERANCE))
 _HARDENING = 6.0  # in moduli, over the sharpness squared
 _AS_IF_ELASTIC = 100.0  # a hardening, in moduli
 _GAP = 2.5  # of the smoothed collapse load, over the sharpness

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from hpcrbto.errors import RunError
 from hpcrbto.models.truss.statics.collapse import limit_load, limit_ratios
 from hpcrbto.models.truss.statics.rounded_collapse import rounded_collapses
 from tests.running import run_job
@@ -49,6 +50,12 @@ def test_a_rounded_ratio_lies_just_above_the_true_one(gap):
     excess = ratios[:4] / [2e5 / (1 + 2 * ROOT), 3 * ROOT, 1 / (1 + 2 * ROOT), 1 / (1 + 2 * ROOT)] - 1
     assert ((excess > 0) & (excess < 1.01 * gap)).all()
     assert ratios[4:].tolist() == [0, np.inf]
+
+
+def test_a_rounded_ratio_that_does_not_converge_is_an_error(monkeypatch):
+    monkeypatch.setattr("hpcrbto.models.truss.statics.rounded_collapse._MAX_ITERATIONS", 1)
+    with pytest.raises(RunError, match="did not converge"):
+        rounded_collapses(FAN, np.array([[1.0, -5.0]]), np.array([[3.0, 2.0, 1.0]]), 0.01)
 
 
 def test_the_rounded_derivatives_match_differences_where_mechanisms_tie():

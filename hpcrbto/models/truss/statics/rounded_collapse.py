@@ -9,11 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from hpcrbto.arrays import Array
+from hpcrbto.errors import RunError
 
 _ENTRIES = 1 << 20  # of the Hessians that are held at once
 _DIGITS = 11  # samples that agree so far, but for a factor, are one
 _WEAKEST = 1e-12  # of the strongest bar
 _MAX_ITERATIONS = 100
+_AIMED_AT, _ACCEPTED = 1e-12, 1e-4  # Newton's decrement, which is about the share by which a ratio is too low
 
 
 def rounded_collapses(
@@ -74,10 +76,13 @@ def _motions(equilibrium: sparse.csr_array, loads: Array, strengths: Array, roun
         change = strength * (step @ equilibrium)
         used = np.clip(powers / roots + bend * change, -1.0, 1.0)
         motions[rows] += _lengths(powers, change, np.sum(load * step, axis=1) / work[:, 0], width)[:, None] * step
-        unsettled = (np.sum(residual * step, axis=1) > 1e-12) | (width > rounding)
+        decrements = np.sum(residual * step, axis=1)
+        unsettled = (decrements > _AIMED_AT) | (width > rounding)
         rows, used = rows[unsettled], used[unsettled]
         if not len(rows):
             break
+    if (decrements > _ACCEPTED).any():
+        raise RunError("the smooth collapse load that the optimiser steers by did not converge")
     return motions
 
 

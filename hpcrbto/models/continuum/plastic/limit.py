@@ -23,6 +23,7 @@ TOLERANCE = 1e-6  # the relative gap between the bounds that is aimed at
 ROUGH_TOLERANCE = 1e-3  # the loosest that proves anything: stresses far out of balance still show a gap of only 0.1
 ACCEPTED_GAP = 1e-4  # where round-off stops the method sooner
 _MAX_FACTORISATIONS = 60
+_BREAKDOWNS = (NotPositiveDefinite, ZeroDivisionError)  # the load's work is lost in round-off if weak cells run away
 _RIGID = 1e3  # the strength of cells that stay elastic or harden, over that of the strongest other cell
 
 
@@ -31,9 +32,10 @@ class _Manner:
     boldness: float  # the share of the way to a cone's boundary that a step may go
     shift: float  # of the matrix's diagonal
     weak: float  # a point with less than this share of the greatest strength may be passed over by early steps
+    patience: int = 1  # times the usual number of factorisations
 
 
-_BOLD, _WARY, _CAREFUL = _Manner(0.97, 1e-14, 0.1), _Manner(0.85, 1e-12, 1e-3), _Manner(0.85, 1e-12, 0.0)
+_BOLD, _WARY, _CAREFUL = _Manner(0.97, 1e-14, 0.1), _Manner(0.85, 1e-12, 1e-3), _Manner(0.85, 1e-12, 0.0, 2)
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def smoothed_collapse(solid: Solid, law: Law, force: Array, gap: float) -> Colla
     if not solid.dot(solid.free(force), force):
         return collapse(solid, law, force)
     for manner in (_BOLD, _WARY):
-        with suppress(NotPositiveDefinite):
+        with suppress(*_BREAKDOWNS):
             if result := _Path(solid, law, solid.free(force), manner).to_the_gap(gap):
                 return result
     return collapse(solid, law, force, ROUGH_TOLERANCE)
@@ -107,13 +109,15 @@ class _Path:
         best = Collapse(np.nan, np.inf, self._force, np.zeros(0), 0)
         try:
             here = self._first()
-            while self._factorisations < _MAX_FACTORISATIONS and best.gap > tolerance:
+            while self._factorisations < self._manner.patience * _MAX_FACTORISATIONS and best.gap > tolerance:
                 here = self._predicted_and_corrected(here)
                 latest = self._bounds(here)
                 if best.gap < ACCEPTED_GAP and not latest.gap < 2 * best.gap:
                     break
+                if latest.ratio < 0.01 * best.ratio:  # weak cells have run away, and do not come back
+                    break
                 best = latest if latest.gap <= best.gap else best
-        except NotPositiveDefinite:
+        except _BREAKDOWNS:
             pass  # the caller judges the bounds that were reached
         return replace(best, factorisations=self._factorisations)
 

@@ -8,13 +8,13 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcrbto.arrays import Array, IntArray
+from hpcrbto.models.shells import cached_parts
 from hpcrbto.probability.streams import generator, normals
 
 MOST_VARIABLES = 5  # with more, a cell has too many corners and too few samples
 _REACH = 4  # the cells beyond this score are unbounded, and so never safe
 _PER_AXIS = 2 * _REACH + 2
 _PILOT_SAMPLES = 1 << 15
-_VALUES_IN_CACHE = 1 << 16
 
 
 class SafeCells:
@@ -44,11 +44,10 @@ class SafeCells:
 
     def _cells(self, scores: Array) -> IntArray:
         """A NaN gives a number at or beyond an end of the table, where no cell is safe."""
-        cells, step = np.empty(scores.shape[1], int), _VALUES_IN_CACHE // len(scores)
+        cells = np.empty(scores.shape[1], int)
         origin = (_REACH + 1) * self._strides.sum()
-        for part in (slice(first, first + step) for first in range(0, len(cells), step)):
+        for part in cached_parts(len(cells), len(scores)):
             places = np.floor(scores[:, part])
-            np.add(
-                self._strides @ places.clip(-_REACH - 1, _REACH, out=places), origin, out=cells[part], casting="unsafe"
-            )
+            places.clip(-_REACH - 1, _REACH, out=places)
+            np.add(self._strides @ places, origin, out=cells[part], casting="unsafe")
         return cells

@@ -46,8 +46,7 @@ class Whitened:
 
     def counts(self, amounts: Array) -> Counts:
         white, squares = np.empty(amounts.shape), np.empty(amounts.shape[1])
-        step = max(_VALUES_IN_CACHE // (2 * len(amounts)), 256)
-        for part in (slice(first, first + step) for first in range(0, len(squares), step)):
+        for part in cached_parts(len(squares), 2 * len(amounts)):
             np.matmul(self._whitening, amounts[:, part] - self._mean, out=white[:, part])
             np.einsum("ks,ks->s", white[:, part], white[:, part], out=squares[part])
         return self._shells.counts(white, squares)
@@ -131,6 +130,12 @@ class _Scouts:
         failed = ratios.max(axis=0) > _SURELY_FAILED
         ratios += np.outer(self._slacks, np.sqrt(squares + 1))
         return failed, ~(failed | ((ratios.max(axis=0) < _SURELY_SAFE) & (squares < self._square)))
+
+
+def cached_parts(samples: int, values_each: int) -> list[slice]:
+    """Runs of samples that stay in the cache."""
+    step = max(_VALUES_IN_CACHE // values_each, 256)
+    return [slice(first, first + step) for first in range(0, samples, step)]
 
 
 def _ratios(forms: Array, signed: bool, amounts: Array) -> Array:

@@ -9,7 +9,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from hpcrbto.errors import InputError, RunError
-from hpcrbto.version import RESULT_FORMAT
+from hpcrbto.version import RESULT_FORMAT, later_result
 
 MANIFEST = ".hpcrbto.json"
 CHECKPOINT, PREVIOUS_CHECKPOINT = "checkpoint.h5", "checkpoint-previous.h5"
@@ -91,8 +91,7 @@ class ResultFolder:
                 return manifest["job_hash"], {name for name in manifest["files"] if Path(name).name == name}
         except (OSError, ValueError, KeyError, TypeError):
             return None, set()
-        cause = f"has result format {version}, but this version reads format {RESULT_FORMAT}"
-        raise self._refusal(f"{cause}: upgrade, or choose another with -o")
+        raise self._refusal(f"{later_result(version)}, or choose another with -o")
 
     def _record(self, files: set[str]) -> None:
         with replacing(self.path / MANIFEST) as partial:

@@ -14,7 +14,7 @@ import numpy as np
 from hpcrbto.errors import InputError
 from hpcrbto.results.folder import MANIFEST, ResultFolder
 from hpcrbto.text import decoded
-from hpcrbto.version import RESULT_FORMAT, __version__
+from hpcrbto.version import RESULT_FORMAT, __version__, later_result
 
 _ALWAYS_THERE = (
     *("status", "title", "kind", "strategy", "objective", "objective_name", "design", "target", "estimate", "verified"),
@@ -62,8 +62,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError("", "is damaged, or was not written by hpcrbto", str(path)) from None
     if version > RESULT_FORMAT:
-        cause = f"has result format {version}, but this version reads format {RESULT_FORMAT}: upgrade"
-        raise InputError("", cause, str(path))
+        raise InputError("", later_result(version), str(path))
     for key in _ALWAYS_THERE:
         if key not in summary:
             raise InputError(key, "is missing, so the file is damaged, or was not written by hpcrbto", str(path))

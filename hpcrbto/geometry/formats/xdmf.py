@@ -23,7 +23,7 @@ from hpcrbto.geometry.formats.raw import (
     tags_in,
     unknown_fault,
 )
-from hpcrbto.version import RESULT_FORMAT
+from hpcrbto.version import RESULT_FORMAT, later_result
 
 _NAMES = {
     "vertex": "polyvertex",
@@ -146,7 +146,7 @@ def _dataset(path: Path, name: str) -> NDArray[Any]:
         with h5py.File(path, "r") as file:
             version = file.attrs.get("format") if "dimension" in file.attrs else None  # the mark of our own files
             if isinstance(version, np.integer) and version > RESULT_FORMAT:
-                raise MeshFault(f"has result format {version}, but this version reads format {RESULT_FORMAT}: upgrade")
+                raise MeshFault(later_result(version))
             return np.asarray(file[name])
     except (OSError, KeyError):
         raise MeshFault(f"needs '{name}' from '{path.name}', which is cut short or does not hold it") from None

@@ -89,10 +89,7 @@ def lay_out(task: Task, demand: Demand) -> Outcome:
         uniform = float(np.clip(max(1 + worst.overload, 0.0) ** (1 / level.schedule.placing[0].penalty), 0.05, 1.0))
         start = earlier.found.variables if earlier else level.domain.start
         found, earlier = search(task, level, demand, uniform if start is None else start), None
-    delivered = task.journal.load(DELIVERED, Delivered)
-    if delivered is None:
-        delivered = deliver(task, level, demand, found.filtered, earlier.delivered if earlier else None, level.yields)
-        task.journal.save(DELIVERED, delivered)
+    delivered = deliver(task, level, demand, found.filtered, earlier.delivered if earlier else None, level.yields)
     if not delivered.reachable:
         return out_of_reach(task, level, demand)
     return Outcome(
@@ -120,6 +117,8 @@ def deliver(
     task: Task, level: Level, demand: Demand, merit: Array, earlier: Delivered | None, exchanges: bool = False
 ) -> Delivered:
     """The lightest structure that the job's method finds on target, or else the last that it judged."""
+    if (delivered := task.journal.load(DELIVERED, Delivered)) is not None:
+        return delivered
     delivery = Delivery(level, merit, earlier.ranks if earlier else None, exchanges, task.max_iterations, task.journal)
     wanted = np.array([target.beta for target in demand.targets])
     count, estimate = (earlier.count, earlier.estimate) if earlier else (None, None)
@@ -159,7 +158,9 @@ def deliver(
         )
     )
     evaluations = delivery.evaluations + sum(each.evaluations for each in estimates)
-    return replace(best, assessments=len(estimates), evaluations=evaluations)
+    delivered = replace(best, assessments=len(estimates), evaluations=evaluations)
+    task.journal.save(DELIVERED, delivered)
+    return delivered
 
 
 def _betas(demand: Demand, estimate: Estimate | None) -> tuple[float, ...]:

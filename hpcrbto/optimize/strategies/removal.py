@@ -15,7 +15,6 @@ from hpcrbto.arrays import Array, BoolArray, IntArray
 from hpcrbto.errors import InputError
 from hpcrbto.models.offers.plasticity import Plasticity, StressIntensity
 from hpcrbto.optimize.interface import Outcome, Step, Task
-from hpcrbto.optimize.layout.delivery import DELIVERED
 from hpcrbto.optimize.layout.demands import Reliable
 from hpcrbto.optimize.layout.fields import Filter
 from hpcrbto.optimize.layout.level import Level
@@ -92,11 +91,8 @@ def design(task: Task, options: Options) -> Outcome:
         resumed = earlier and replace(earlier.erosion, iterations=0, evaluations=0, stopped=False)
         erosion = _erode(task, options, level, resumed or _untouched(level))
         start = _step_back(level, erosion, len(betas))
-    delivered = task.journal.load(DELIVERED, layout.Delivered)
-    if delivered is None:
-        merit = 1 - start.ranks / len(start.ranks) if start.ranks is not None else erosion.intensity
-        delivered = layout.deliver(task, level, demand, merit, start)
-        task.journal.save(DELIVERED, delivered)
+    merit = 1 - start.ranks / len(start.ranks) if start.ranks is not None else erosion.intensity
+    delivered = layout.deliver(task, level, demand, merit, start)
     if not delivered.reachable:
         return layout.out_of_reach(task, level, demand)
     return Outcome(
